@@ -1,0 +1,1 @@
+"""A chirp receiver for SDRs: PSK-CSS and LoRa."""
