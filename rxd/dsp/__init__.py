@@ -1,0 +1,1 @@
+"""Signal processing: arrays and parameters in, results out, and no I/O."""

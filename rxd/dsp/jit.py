@@ -1,0 +1,71 @@
+"""How kernels are compiled, and where the machine code is kept between runs."""
+
+import hashlib
+import inspect
+import os
+import tempfile
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Everything but the assumption that values are finite.
+_FAST_MATH = {"nsz", "arcp", "contract", "afn", "reassoc"}
+
+
+def _is_writable(folder: Path) -> bool:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return False
+    return True
+
+
+@cache
+def cache_folder() -> Path | None:
+    """The first writable place for compiled kernels. numba will not even read from any other."""
+    user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
+    places = (
+        os.environ.get("RXD_CACHE_DIR"),
+        os.environ.get("CACHE_DIRECTORY", "").partition(":")[0],  # systemd's CacheDirectory=
+        os.environ.get("NUMBA_CACHE_DIR"),
+        Path(__file__).parents[1] / "__pycache__",
+        Path(user_cache, "rxd"),
+    )
+    return next((Path(place) for place in places if place and _is_writable(Path(place))), None)
+
+
+@cache
+def _kernel_sources_digest(package: Path) -> str:
+    sources = (path.read_bytes() for path in sorted(package.glob("*.py")))
+    return hashlib.sha256(b"".join(text for text in sources if b"@kernel" in text)).hexdigest()[:12]
+
+
+def kernel(function: Function) -> Function:
+    """Compile `function` on first use. It runs without the GIL and cannot allocate: pass it its work space.
+
+    numba notices only changes to a kernel's own file, not to the kernels that it calls. So the cache is
+    keyed by all the kernel sources of the folder, and a kernel calls none outside its folder.
+    """
+    folder = cache_folder()
+    others_cache = numba.config.CACHE_DIR
+    if folder:
+        digest = _kernel_sources_digest(Path(inspect.getfile(function)).parent)
+        numba.config.CACHE_DIR = str(folder / f"kernels-{digest}")
+    try:
+        compile_lazily = numba.njit(
+            cache=folder is not None,
+            nogil=True,
+            fastmath=_FAST_MATH,
+            error_model="numpy",
+            no_cfunc_wrapper=True,
+            _nrt=False,  # no reference counting, which costs more than a short FFT
+        )
+        return cast(Function, compile_lazily(function))
+    finally:
+        numba.config.CACHE_DIR = others_cache

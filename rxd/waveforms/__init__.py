@@ -1,0 +1,1 @@
+"""What differs between the waveforms: preamble, symbol shape and phase, and frame coding."""
