@@ -1,0 +1,1 @@
+"""The `rxd` command: one module for each subcommand."""
