@@ -1,0 +1,153 @@
+"""Numbers each message, and hands it to every output."""
+
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable, Mapping
+from types import TracebackType
+from typing import TYPE_CHECKING, Any, Self
+
+import structlog
+
+from rxd.outputs.base import Output, Report
+from rxd.outputs.journal import Journal
+from rxd.outputs.keys import server_keys
+from rxd.outputs.messages import Message, Stamp, packet_message, status_message, telemetry_message
+from rxd.outputs.pcap import open_pcap
+from rxd.outputs.semtech import SemtechForwarder
+from rxd.outputs.zeromq import Publisher
+from rxd.records import Burst
+
+if TYPE_CHECKING:
+    from rxd.config import Config
+
+log = structlog.get_logger()
+
+FLUSH_S = 1.5  # how long outputs may go on delivering, all at once, after rxd is told to stop
+
+
+class Outputs:
+    """Every configured output, open inside a `with` block. Any thread may call it.
+
+    `publish` opens the outputs that talk to a network: ZeroMQ, Semtech UDP and MQTT. The journal and the
+    pcap open either way. Calls never block unless `lossless`: then they, and leaving the block, wait for
+    the slowest working output, until `abort` is called. Entering raises `InputError`.
+    """
+
+    def __init__(self, config: "Config", *, publish: bool, lossless: bool) -> None:
+        self._config = config
+        self._publish = publish
+        self._aborted = threading.Event()
+        self._patience = self._aborted if lossless else None
+        self._lock = threading.Lock()
+        self._seq: Counter[str] = Counter()
+        self._errors: Counter[str] = Counter()
+        self._outputs: list[Output] = []
+        self._publisher: Publisher | None = None
+        self._open = False
+
+    def __enter__(self) -> Self:
+        config, patience, forward = self._config, self._patience, self._config.forward
+        try:
+            if self._publish and config.publish.enabled:
+                self._publisher = Publisher(config.publish, patience)
+                self._outputs.append(self._publisher)
+            if config.journal:
+                self._outputs.append(Journal(config.journal, patience))
+            if config.pcap:
+                self._outputs.append(open_pcap(config.pcap, patience))
+            if self._publish and forward.mqtt:
+                from rxd.outputs.mqtt import MqttForwarder
+
+                self._outputs.append(MqttForwarder(forward.mqtt, patience))
+            if self._publish and forward.semtech_udp:
+                self._outputs.append(SemtechForwarder(forward.semtech_udp, patience))
+        except BaseException:
+            self.abort()
+            self._close(0)
+            raise
+        if not self._publish and (forward.mqtt or forward.semtech_udp):
+            log.warning("[forward] is ignored without --publish, to keep old packets off a live network")
+        self._open = True
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None
+    ) -> None:
+        if error is not None:
+            self.abort()
+        with self._lock:
+            if self._open:
+                self._open = False
+                self._close(FLUSH_S)
+
+    @property
+    def endpoint(self) -> str | None:
+        """Where ZeroMQ is bound, with the port that was chosen for port 0."""
+        return self._publisher.endpoint if self._publisher else None
+
+    def abort(self) -> None:
+        """End every wait, now and later. Safe from another thread or a signal handler."""
+        self._aborted.set()
+
+    def wait_for_subscriber(self) -> bool:
+        """Block until a ZeroMQ subscriber has named its topics. False if `abort` came first."""
+        with self._lock:
+            return self._publisher.wait_for_subscriber(self._aborted) if self._publisher else True
+
+    def burst(self, burst: Burst, clock: Stamp) -> list[Message]:
+        """Send the burst's packet message, if it has one, and its telemetry. Returns them in that order."""
+        with self._lock:
+            packet = (
+                packet_message(burst, burst.packet, clock, self._next("packet")) if burst.packet else None
+            )
+            report = Report(burst, clock, packet, telemetry_message(burst, clock, self._next("telemetry")))
+            self._hand_out(lambda output: output.on_burst(report))
+        return [packet, report.telemetry] if packet else [report.telemetry]
+
+    def status(self, fields: Mapping[str, Any]) -> Message:
+        """Send a status message: `fields`, with `time` and `outputs` added unless they are among them."""
+        with self._lock:
+            fields = {**fields, "outputs": fields.get("outputs") or self.counters()}
+            message = status_message(fields, self._next("status"))
+            self._hand_out(lambda output: output.on_status(message))
+        return message
+
+    def counters(self) -> dict[str, dict[str, Any]]:
+        """By output: `state` (text), `sent`, `dropped` and its own counts. Never blocks."""
+        counters = {output.name: output.counters() for output in self._outputs}
+        for name, counts in counters.items():
+            counts["dropped"] += self._errors[name]
+        return counters
+
+    def _next(self, topic: str) -> int:
+        self._seq[topic] += 1
+        return self._seq[topic] - 1
+
+    def _hand_out(self, give: Callable[[Output], None]) -> None:
+        for output in self._outputs if self._open else ():
+            try:
+                give(output)
+            except Exception:
+                self._errors[output.name] += 1
+                count = self._errors[output.name]
+                if count.bit_count() == 1:  # the 1st, 2nd, 4th and so on
+                    log.exception("output hit a bug, and lost a message", output=output.name, count=count)
+
+    def _close(self, flush_s: float) -> None:
+        deadline = time.monotonic() + flush_s
+        for output in self._outputs:
+            output.finish(deadline)
+        for output in self._outputs:
+            output.close()
+
+
+def check_outputs(config: "Config") -> None:
+    """Raise `InputError` for a key, password or certificate that cannot be read. Opens no socket."""
+    if config.publish.enabled and config.publish.curve:
+        server_keys(config.publish.curve)
+    if config.forward.mqtt:
+        from rxd.outputs.mqtt import read_password, tls_context
+
+        read_password(config.forward.mqtt)
+        tls_context(config.forward.mqtt)

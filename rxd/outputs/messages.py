@@ -1,0 +1,133 @@
+"""The `packet`, `telemetry` and `status` messages. `schema.json` describes them."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from typing import Any
+
+import numpy as np
+from pydantic_core import to_json
+
+from rxd.arrays import Floats
+from rxd.records import Burst, Packet
+
+SCHEMA_VERSION = 1
+TOPICS = ("packet", "telemetry", "status")
+
+Message = dict[str, Any]
+
+
+@dataclass(frozen=True, slots=True)
+class Stamp:
+    """Places a burst in time. `time` is that of its `data_start_sample`, or None where unknown."""
+
+    sample_rate_hz: float
+    time: datetime | None
+
+    def end_time(self, burst: Burst) -> datetime | None:
+        if self.time is None:
+            return None
+        duration_s = (burst.stop_sample - burst.data_start_sample) / self.sample_rate_hz
+        return self.time + timedelta(seconds=duration_s)
+
+
+def encode(message: Mapping[str, Any]) -> bytes:
+    """Strict JSON on one line. pydantic's encoder writes the tracks' floats faster than `json` does."""
+    return to_json(message, inf_nan_mode="null")
+
+
+def rfc3339(time: datetime) -> str:
+    return time.astimezone(UTC).isoformat(timespec="microseconds").removesuffix("+00:00") + "Z"
+
+
+def packet_message(burst: Burst, packet: Packet, clock: Stamp, seq: int) -> Message:
+    message = _burst_fields("packet", seq, burst, clock)
+    message.update(payload=packet.payload.hex(), crc=packet.crc)
+    message.update(psk_order=int(packet.psk_order), coding=packet.coding)
+    if burst.waveform == "lora":
+        message.update(sync_word=_whole(burst.sync_word), ldro=bool(packet.ldro))
+    return message
+
+
+def telemetry_message(burst: Burst, clock: Stamp, seq: int) -> Message:
+    message = _burst_fields("telemetry", seq, burst, clock)
+    message.update(
+        outcome=burst.outcome.value,
+        receiver=burst.receiver,
+        start_sample=int(burst.start_sample),
+        stop_sample=int(burst.stop_sample),
+        preamble_symbols=int(burst.preamble_symbols),
+        sync_word=_whole(burst.sync_word),
+        symbols_corrected=int(burst.packet.symbols_corrected) if burst.packet else None,
+        drift_hz_per_s=_number(burst.drift_hz_per_s, 2),
+        coarse_start_sample=_number(burst.coarse_start_sample, 4),
+        coarse_cfo_hz=_number(burst.coarse_cfo_hz, 3),
+        tracks={
+            "timing_chips": _track(burst.tracks.timing_chips, 4),
+            "frequency_hz": _track(burst.tracks.frequency_hz, 3),
+            "phase_rad": _track(burst.tracks.phase_rad, 3),
+        },
+    )
+    return message
+
+
+def status_message(fields: Mapping[str, Any], seq: int) -> Message:
+    head = {"schema": SCHEMA_VERSION, "topic": "status", "seq": seq}
+    return {**head, "time": rfc3339(datetime.now(UTC)), **_plain(fields), **head}
+
+
+def _burst_fields(topic: str, seq: int, burst: Burst, clock: Stamp) -> Message:
+    return {
+        "schema": SCHEMA_VERSION,
+        "topic": topic,
+        "seq": seq,
+        "burst_id": int(burst.burst_id),
+        "time": rfc3339(clock.time) if clock.time else None,
+        "waveform": burst.waveform,
+        "channel_index": int(burst.channel_index),
+        "frequency_hz": _hertz(burst.frequency_hz),
+        "bandwidth_hz": _hertz(burst.bandwidth_hz),
+        "sf": int(burst.sf),
+        "inverted": bool(burst.inverted),
+        "data_start_sample": _number(burst.data_start_sample, 4),
+        "snr_db": _number(burst.snr_db, 2),
+        "rssi_dbfs": _number(burst.rssi_dbfs, 2),
+        "cfo_hz": _number(burst.cfo_hz, 3),
+        "clock_offset_ppm": _number(burst.clock_offset_ppm, 3),
+    }
+
+
+def _hertz(value: float) -> float:
+    """As configured: 868100000 rather than 868100000.0."""
+    return int(value) if float(value).is_integer() else float(value)
+
+
+def _whole(value: int | None) -> int | None:
+    return None if value is None else int(value)
+
+
+def _number(value: float, digits: int) -> float | None:
+    return round(float(value), digits) if math.isfinite(value) else None
+
+
+def _track(values: Floats, digits: int) -> list[float | None]:
+    rounded = np.asarray(values, np.float64).round(digits)
+    listed: list[float | None] = rounded.tolist()
+    if not np.isfinite(rounded).all():
+        for index in np.flatnonzero(~np.isfinite(rounded)):
+            listed[index] = None
+    return listed
+
+
+def _plain(value: Any) -> Any:
+    """`value` in JSON's own types, with null for a number that is not finite."""
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, np.generic | np.ndarray):
+        return _plain(value.tolist())
+    if isinstance(value, datetime):
+        return rfc3339(value)
+    return None if isinstance(value, float) and not math.isfinite(value) else value
