@@ -1,0 +1,153 @@
+"""Turns the running parts' counters into `status` fields, and into warnings that say what to change."""
+
+import time
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import structlog
+
+from rxd.channel import Channel
+from rxd.logs import Throttle
+from rxd.records import Burst, Outcome
+from rxd.service.pipeline import available_cores
+from rxd.service.supervisor import SourceState, Supervisor
+
+log = structlog.get_logger()
+
+_SILENT_S = 1.0
+_CLIPPED_SHARE = 1e-4
+_RATE_TOLERANCE = 0.005  # crystals are within 0.02 %
+_CALM_S = 5.0  # a warning stands until its cause has been absent this long
+_REPEAT_S = 60.0
+
+
+class Monitor:
+    """Lives on the event loop."""
+
+    def __init__(self, supervisor: Supervisor, channels: Sequence[Channel]) -> None:
+        self._supervisor = supervisor
+        self._channels = channels
+        self._started_s = time.monotonic()
+        self._before: dict[str, float] = {}
+        self._load = 0.0
+        self._last_seen_s: dict[str, float] = {}
+        self._throttles: dict[str, Throttle] = {}
+        self.outcomes: Counter[Outcome] = Counter()
+        self.final_state: SourceState | None = None
+
+    def count(self, burst: Burst) -> None:
+        self.outcomes[burst.outcome] += 1
+        if burst.error:
+            self._warn("internal_error", "a burst could not be processed", traceback=burst.error)
+
+    @property
+    def state(self) -> SourceState:
+        """Judged from outside the reader thread, which may be stuck in a driver."""
+        supervisor, stream = self._supervisor, self._supervisor.stream
+        if self.final_state:
+            return self.final_state
+        silent = time.monotonic() - supervisor.last_samples_s > _SILENT_S
+        if (
+            supervisor.state is SourceState.STREAMING
+            and silent
+            and stream
+            and not stream.pipeline.ring.backlog
+        ):
+            return SourceState.STALLED
+        return supervisor.state
+
+    def fields(self) -> dict[str, Any]:
+        supervisor, stream = self._supervisor, self._supervisor.stream
+        pipeline = stream.pipeline if stream else None
+        noise = pipeline.noise_dbfs if pipeline else [None] * len(self._channels)
+        known = sorted(level for level in noise if level is not None)
+        return {
+            "source_state": self.state.value,
+            "source": stream.info.description if stream else None,
+            "source_error": supervisor.error,
+            "sample_rate_hz": stream.info.sample_rate_hz if stream else None,
+            "center_hz": stream.info.center_hz if stream else None,
+            "uptime_s": round(time.monotonic() - self._started_s, 3),
+            "samples_received": supervisor.samples_received,
+            "samples_dropped": supervisor.samples_dropped,
+            "samples_clipped": supervisor.samples_clipped,
+            "overflows": supervisor.overflows,
+            "overruns": supervisor.overruns,
+            "reconnects": supervisor.reconnects,
+            "detections_dropped": pipeline.dropped_alarms if pipeline else 0,
+            "load": round(self._load, 4),
+            "backlog_s": round(pipeline.ring.backlog / pipeline.sample_rate_hz, 3) if pipeline else 0.0,
+            "noise_floor_dbfs": round(known[len(known) // 2], 2) if known else None,
+            "channels": [
+                {
+                    "frequency_hz": channel.frequency_hz,
+                    "bandwidth_hz": channel.bandwidth_hz,
+                    "noise_floor_dbfs": None if level is None else round(level, 2),
+                }
+                for channel, level in zip(self._channels, noise, strict=True)
+            ],
+            "outcomes": {outcome.value: self.outcomes[outcome] for outcome in Outcome},
+            "warnings": sorted(self._last_seen_s),
+        }
+
+    def review(self) -> None:
+        """Call once a second."""
+        supervisor, stream = self._supervisor, self._supervisor.stream
+        if stream is None:
+            return
+        pipeline = stream.pipeline
+        busy_s, decoded_s = self._rise("busy", pipeline.busy_s), self._rise("decoded", pipeline.decoded_s)
+        self._load = busy_s / decoded_s if decoded_s else 0.0
+
+        behind = pipeline.ring.backlog > pipeline.ring.capacity / 2 and self._load > 1
+        if self._rise("overruns", supervisor.overruns) or behind:
+            spare = pipeline.workers < min(available_cores(), len(self._channels))
+            self._warn(
+                "overloaded",
+                "the CPU cannot keep up",
+                load=round(self._load, 2),
+                samples_dropped=supervisor.samples_dropped,
+                advice=("raise processing.workers, " if spare else "")
+                + "lower source.sample_rate_hz, or listen to fewer channels, spreading factors or waveforms",
+            )
+        if self._rise("overflows", supervisor.overflows):
+            self._warn(
+                "overflow",
+                "the source lost samples",
+                overflows=supervisor.overflows,
+                advice="if this recurs, lower source.sample_rate_hz or check the cable and the host's load",
+            )
+        received = self._rise("received", supervisor.samples_received)
+        if (clipped := self._rise("clipped", supervisor.samples_clipped)) > _CLIPPED_SHARE * received:
+            self._warn(
+                "clipping",
+                "the input is clipping",
+                percent=round(100 * clipped / max(received, clipped), 2),
+                advice="set a lower source.gain_db",
+            )
+        measured_hz = stream.timeline.clock.measured_rate_hz() if stream.timeline else None
+        if received and measured_hz and abs(measured_hz / pipeline.sample_rate_hz - 1) > _RATE_TOLERANCE:
+            self._warn(
+                "wrong_rate",
+                "the source does not deliver the rate that it claims",
+                measured_hz=round(measured_hz),
+                advice="set a source.sample_rate_hz that the radio supports and its link can carry",
+            )
+        for name, seen_s in list(self._last_seen_s.items()):
+            if time.monotonic() - seen_s > _CALM_S:
+                del self._last_seen_s[name]
+                if name == "overloaded" and self._throttle("recovered").ready():
+                    log.info("the CPU is keeping up again", load=round(self._load, 2))
+
+    def _rise(self, name: str, total: float) -> float:
+        before, self._before[name] = self._before.get(name, 0.0), total
+        return max(total - before, 0.0)
+
+    def _throttle(self, name: str) -> Throttle:
+        return self._throttles.setdefault(name, Throttle(_REPEAT_S))
+
+    def _warn(self, name: str, event: str, **details: object) -> None:
+        self._last_seen_s[name] = time.monotonic()
+        if self._throttle(name).ready():
+            log.warning(event, **details)

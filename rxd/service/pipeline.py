@@ -1,0 +1,198 @@
+"""Source, ring, receiver, callback: the one path that every command's samples take."""
+
+import math
+import os
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Protocol
+
+from rxd.channel import Channel
+from rxd.records import Burst
+from rxd.service.ring import Ring
+from rxd.sources.base import Block
+
+if TYPE_CHECKING:
+    from rxd.receiver import Receiver
+
+BLOCK_S = 0.25  # the receiver is cheapest on blocks of about this length
+MAX_BLOCK_SAMPLES = 1 << 21
+LIVE_BLOCK_S = 0.01  # a live stream is decoded as soon as this much of it is there
+MAX_BACKLOG_SAMPLES = 1 << 25  # 270 MB
+MAX_HISTORY_SAMPLES = 1 << 26
+_IDLE_STEP_S = 0.1
+
+
+def block_samples(sample_rate_hz: float) -> int:
+    return min(max(round(BLOCK_S * sample_rate_hz), 1), MAX_BLOCK_SAMPLES)
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@dataclass(frozen=True, slots=True)
+class Buffering:
+    """How far the source may run ahead of the receiver, and what happens then."""
+
+    backlog_s: float = 0.0  # never less than one block
+    waits: bool = True  # a file waits; a radio cannot, so the backlog is shed
+    history_s: float = 0.0  # kept behind the receiver, for captures
+
+
+class Pipeline:
+    """A source writes to `ring`, from any one thread, and closes it at the end. `run` does the rest.
+
+    Making one is cheap. The receiver is built on the first step, so that the source need not wait for it.
+    """
+
+    def __init__(
+        self,
+        channels: Sequence[Channel],
+        sample_rate_hz: float,
+        center_hz: float = 0.0,
+        *,
+        workers: int = 1,
+        detail: bool = False,
+        buffering: Buffering = Buffering(),  # noqa: B008 (frozen)
+        start_sample: int = 0,
+    ) -> None:
+        self.channels = tuple(channels)
+        self.sample_rate_hz = sample_rate_hz
+        self.center_hz = center_hz
+        self.workers = max(min(workers, len(channels)), 1)
+        self._detail = detail
+        self._start_sample = start_sample
+        self._receiver: Receiver | None = None
+        self._block = block_samples(sample_rate_hz)
+        self._least = 1 if buffering.waits else min(math.ceil(LIVE_BLOCK_S * sample_rate_hz), self._block)
+        backlog = min(round(buffering.backlog_s * sample_rate_hz), MAX_BACKLOG_SAMPLES)
+        history = min(round(buffering.history_s * sample_rate_hz), MAX_HISTORY_SAMPLES)
+        self._shed_above = None if buffering.waits else backlog
+        # A radio goes on writing while the receiver works on one block: leave room for both.
+        capacity = max(backlog, self._block) if buffering.waits else backlog + 2 * self._block
+        self.ring = Ring(capacity, waits=buffering.waits, history=history, start=start_sample)
+        self._drain_until = float("inf")
+
+        # For other threads to read.
+        self.busy_s = 0.0  # wall time spent in the receiver
+        self.decoded_s = 0.0  # the length of the signal that it was given
+        self.noise_dbfs: list[float | None] = [None] * len(channels)
+        self.dropped_alarms = 0
+
+    def _open_receiver(self) -> "Receiver":
+        if self._receiver is None:
+            from rxd.receiver import Receiver
+
+            self._receiver = Receiver(
+                self.channels, self.sample_rate_hz, self.center_hz, workers=self.workers, detail=self._detail
+            )
+            if self._start_sample:
+                self._receiver.skip(self._start_sample)
+        return self._receiver
+
+    def step(self) -> tuple[list[Burst], bool]:
+        """Decode the next block, waiting briefly for one. Gives its bursts, and whether more may follow."""
+        receiver = self._open_receiver()
+        too_far_behind = self._shed_above is not None and self.ring.backlog > self._shed_above
+        if too_far_behind or time.monotonic() > self._drain_until:
+            # One long gap cuts the fewest frames. Dropping a little of each block would cut them all.
+            self.ring.shed()
+        block = self.ring.read(self._least, self._block, _IDLE_STEP_S)
+        if block is None:
+            return receiver.finish(), False
+        began = time.monotonic()
+        bursts = receiver.skip(block.lost_before) if block.lost_before else []
+        if len(block.samples):
+            bursts = bursts + receiver.feed(block.samples)
+        self.ring.release()
+        self.busy_s += time.monotonic() - began
+        self.decoded_s += len(block.samples) / self.sample_rate_hz
+        self.dropped_alarms = receiver.dropped_alarms
+        return bursts, True
+
+    def run(self, on_step: Callable[[list[Burst]], None]) -> None:
+        """Decode until the ring is closed and drained. `on_step` gets each block's bursts, even if none."""
+        try:
+            more, measure_at = True, 0.0
+            while more:
+                bursts, more = self.step()
+                if time.monotonic() >= measure_at or not more:
+                    self.noise_dbfs = self._open_receiver().noise_dbfs()
+                    measure_at = time.monotonic() + BLOCK_S
+                on_step(bursts)
+        finally:
+            self.close()
+
+    def stop(self, drain_s: float) -> None:
+        """From any thread: take no more samples, and spend at most `drain_s` on those that are waiting."""
+        self._drain_until = time.monotonic() + drain_s
+        self.ring.close()
+
+    def close(self) -> None:
+        self.ring.close()
+        if self._receiver is not None:
+            self._receiver.close()
+
+
+class Playable(Protocol):
+    """What `decode_recording` needs of a recording."""
+
+    @property
+    def sample_rate_hz(self) -> float: ...
+    @property
+    def center_hz(self) -> float: ...
+    @property
+    def seekable(self) -> bool: ...
+    def blocks(self, max_samples: int) -> Iterator[Block]: ...
+
+
+def decode_recording(
+    recording: Playable,
+    channels: Sequence[Channel],
+    *,
+    workers: int = 1,
+    detail: bool = False,
+    on_progress: Callable[[int], None] | None = None,
+) -> Iterator[Burst]:
+    """Every burst of a recording, at full speed and in constant memory.
+
+    `on_progress` is called after each block with the number of samples done.
+    """
+    rate_hz, center_hz = recording.sample_rate_hz, recording.center_hz
+    size = block_samples(rate_hz)
+    # A second thread pays only when there is a second core, and one stuck on a pipe could not be stopped.
+    read_ahead = recording.seekable and min(workers, len(channels)) > 1
+    buffering = Buffering(backlog_s=(2 if read_ahead else 1) * size / rate_hz)
+    pipeline = Pipeline(channels, rate_hz, center_hz, workers=workers, detail=detail, buffering=buffering)
+    ring, blocks = pipeline.ring, recording.blocks(size)
+    failures: list[Exception] = []
+
+    def read_one() -> None:
+        try:
+            block = next((each for each in blocks if len(each.samples) or each.lost_before != 0), None)
+        except Exception as error:  # raised below, after the bursts that came before it
+            failures.append(error)
+            block = None
+        if block is None:
+            ring.close()
+        else:
+            ring.skip(1 if block.lost_before is None else block.lost_before)
+            ring.write(block.samples)
+
+    with ThreadPoolExecutor(1, "rxd-reader") as reader, closing(pipeline):
+        fetch: Callable[[], None] = read_one
+        more = True
+        while more:
+            fetch()
+            fetched = ring.head
+            fetch = reader.submit(read_one).result if read_ahead else read_one
+            while more and (ring.tail < fetched or ring.closed):
+                bursts, more = pipeline.step()
+                yield from bursts
+            if on_progress:
+                on_progress(ring.tail)
+    if failures:
+        raise failures[0]

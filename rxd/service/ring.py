@@ -1,0 +1,156 @@
+"""The buffer between the thread that reads samples and the thread that decodes them."""
+
+import threading
+from collections import deque
+from dataclasses import dataclass
+
+import numpy as np
+
+from rxd.arrays import Samples
+from rxd.sources.base import Block
+
+
+@dataclass(slots=True)
+class _Stretch:
+    """Samples with no gap between them. They lie one after another in storage, wrapping at its end."""
+
+    start: int  # absolute sample numbers
+    stop: int
+    slot: int  # where `start` is stored, counted without wrapping
+
+
+class Ring:
+    """Allocated once, and addressed by absolute sample number. One thread writes and one reads.
+
+    A gap takes sample numbers but no storage. When `capacity` samples are unread, the writer either waits or
+    loses the new samples, which then become a gap: either way each sample keeps its number. `history` more
+    samples are kept behind the reader, for `copy`.
+    """
+
+    def __init__(self, capacity: int, *, waits: bool, history: int = 0, start: int = 0) -> None:
+        self._storage: Samples = np.empty(capacity + history, np.complex64)
+        self.capacity = capacity
+        self._waits = waits
+        self._changed = threading.Condition()
+        self._stretches: deque[_Stretch] = deque()
+        self._stored = 0  # slots written
+        self._taken = 0  # slots given to the reader
+        self._released = 0  # slots that the reader has finished with
+        self.closed = False
+        self._overrunning = False
+        self.head = start  # the number of the next sample to be written
+        self.tail = start  # the number of the next sample to be read
+        self.overruns = 0
+        self.samples_dropped = 0
+
+    @property
+    def backlog(self) -> int:
+        """Samples written and not yet read."""
+        return self._stored - self._taken
+
+    def write(self, samples: Samples) -> None:
+        size = len(self._storage)
+        with self._changed:
+            while len(samples) and not self.closed:
+                room = self.capacity - (self._stored - self._released)
+                if room == 0 and self._waits:
+                    self._changed.wait()
+                    continue
+                if room == 0:
+                    self._count_drop(len(samples))
+                    self.head += len(samples)
+                    return
+                index = self._stored % size
+                count = min(len(samples), room, size - index)
+                self._storage[index : index + count] = samples[:count]
+                samples = samples[count:]
+                self._record(count)
+                self._changed.notify_all()
+
+    def _record(self, count: int) -> None:
+        if not self._stretches or self._stretches[-1].stop != self.head:
+            self._stretches.append(_Stretch(self.head, self.head, self._stored))
+        self._stretches[-1].stop += count
+        self._stored += count
+        self.head += count
+        self._overrunning = False
+        while len(self._stretches) > 1 and self._stretches[1].slot <= self._stored - len(self._storage):
+            self._stretches.popleft()
+
+    def _count_drop(self, count: int) -> None:
+        self.overruns += not self._overrunning
+        self._overrunning = True
+        self.samples_dropped += count
+
+    def skip(self, count: int) -> None:
+        """Leave a gap for `count` samples that the source lost."""
+        with self._changed:
+            if not self.closed:
+                self.head += count
+                self._changed.notify_all()
+
+    def close(self) -> None:
+        """End the stream. What was written can still be read, and later writes are ignored."""
+        with self._changed:
+            self.closed = True
+            self._changed.notify_all()
+
+    def read(self, least: int, most: int, timeout_s: float | None = None) -> Block | None:
+        """The next samples, in place and valid until `release`; None once closed and drained.
+
+        Waits for `least` samples or a gap. After `timeout_s` it gives whatever there is, if only nothing.
+        """
+        with self._changed:
+            self._changed.wait_for(
+                lambda: self.closed or self.backlog >= least or self.head - self.tail > self.backlog,
+                timeout_s,
+            )
+            if self.closed and self.tail == self.head:
+                return None
+            start, stop = self._next_unread()
+            index = self._taken % len(self._storage)
+            samples = self._storage[index : index + min(stop - start, most)]
+            lost = start - self.tail
+            self.tail = start + len(samples)
+            self._taken += len(samples)
+            return Block(samples, lost)
+
+    def release(self) -> None:
+        """Give the storage of everything read back to the writer."""
+        with self._changed:
+            self._released = self._taken
+            self._changed.notify_all()
+
+    def _next_unread(self) -> tuple[int, int]:
+        """The numbers of the sample in the next unread slot, and of the end of its stretch."""
+        if self.backlog == 0:
+            return self.head, self.head
+        stretch = next(each for each in reversed(self._stretches) if each.slot <= self._taken)
+        return stretch.start + self._taken - stretch.slot, stretch.stop
+
+    def shed(self) -> None:
+        """Drop everything unread. The reader's next block reports it as a gap."""
+        with self._changed:
+            if self.backlog:
+                self._count_drop(self.backlog)
+                self._taken = self._stored
+                self.release()
+
+    def copy(self, start: int, stop: int) -> Samples | None:
+        """Samples that the reader has passed, with zeros for gaps; None if some were overwritten."""
+        with self._changed:
+            size = len(self._storage)
+            overwritten = self._stored - size
+            if stop - start > size or (
+                overwritten > 0 and start < self._stretches[0].start + overwritten - self._stretches[0].slot
+            ):
+                return None
+            samples = np.zeros(stop - start, np.complex64)
+            for stretch in self._stretches:
+                first, last = max(start, stretch.start), min(stop, stretch.stop)
+                while first < last:
+                    index = (stretch.slot + first - stretch.start) % size
+                    piece = self._storage[index : index + last - first]
+                    samples[first - start : first - start + len(piece)] = piece
+                    first += len(piece)
+            return samples
