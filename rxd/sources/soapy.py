@@ -3,15 +3,11 @@
 import time
 
 import numpy as np
-import structlog
 
 from rxd.config.source import SourceConfig, soapy_arguments
 from rxd.sources import soapy_library as soapy
 from rxd.sources import soapy_settings
 from rxd.sources.base import Block, SourceError, StreamInfo
-from rxd.units import format_rate
-
-log = structlog.get_logger()
 
 _TIMEOUT_S = 0.1
 _MIN_READ_SAMPLES, _MAX_READ_SAMPLES = 1024, 2**20
@@ -19,8 +15,6 @@ _MIN_READ_SAMPLES, _MAX_READ_SAMPLES = 1024, 2**20
 _MIN_BLOCK_S = 0.005
 _IDLE_S = 0.005  # the least that an empty read takes, though the driver may return at once
 _MAX_CORRUPT_READS = 5
-_RATE_CHECK_S = 10.0
-_RATE_TOLERANCE = 0.1  # well above what queueing can add or hide in that time
 
 
 class LossCounter:
@@ -56,32 +50,6 @@ class LossCounter:
         return lost
 
 
-class RateCheck:
-    """Warns, once, if samples come at another rate than the driver claims. Some echo any request."""
-
-    def __init__(self, claimed_hz: float) -> None:
-        self._claimed_hz = claimed_hz
-        self._start_s: float | None = None
-        self._samples = 0
-        self._done = False
-
-    def count(self, samples: int, now_s: float, *, unbroken: bool) -> None:
-        if self._start_s is None or not unbroken:
-            self._start_s, self._samples = now_s, 0
-            return
-        self._samples += samples
-        if self._done or now_s - self._start_s < _RATE_CHECK_S:
-            return
-        self._done = True
-        measured_hz = self._samples / (now_s - self._start_s)
-        if abs(measured_hz / self._claimed_hz - 1) > _RATE_TOLERANCE:
-            log.warning(
-                "samples arrive at another rate than the driver claims; try another source.sample_rate_hz",
-                claimed=format_rate(self._claimed_hz),
-                measured=format_rate(float(f"{measured_hz:.3g}")),
-            )
-
-
 class SoapySource:
     """A `Source`. An unplugged radio often gives only empty blocks, which the caller must time."""
 
@@ -115,7 +83,6 @@ class SoapySource:
         self._buffer = np.empty(self._block_samples + self._read_samples, np.complex64)
         self._held: Block | None = None
         self._losses = LossCounter(rate_hz)
-        self._rate_check = RateCheck(rate_hz)
         self._corrupt_reads = 0
         return StreamInfo(rate_hz, center_hz, description)
 
@@ -135,7 +102,6 @@ class SoapySource:
                 self._held = piece
                 break
             filled += len(piece.samples)
-        self._rate_check.count(filled, time.monotonic(), unbroken=lost == 0)
         if not filled:
             time.sleep(max(0.0, started_s + _IDLE_S - time.monotonic()))
         return Block(self._buffer[:filled], lost if filled else 0)

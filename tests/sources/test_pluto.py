@@ -13,7 +13,8 @@ from rxd.errors import InputError
 from rxd.sources import libiio
 from rxd.sources.base import SourceError
 from rxd.sources.pluto import GapLocator, PlutoSource
-from tests.support.air import counting_air, read_for, sample_numbers, wait_until
+from tests.support.air import counting_air, read_for, sample_numbers
+from tests.support.daemon import wait_for
 from tests.support.pluto import SERIAL, StandInPluto
 
 RATE_HZ, CENTER_HZ = 1e6, 867.8e6
@@ -96,7 +97,7 @@ def test_decimation_left_on_by_another_program_is_turned_off(radio, make_source)
 def test_a_value_that_the_radio_cannot_take_is_the_users_to_fix(radio, make_source, keys, words):
     with pytest.raises(InputError, match=words):
         make_source(**keys).open()
-    wait_until(lambda: not radio.connections)
+    wait_for(lambda: not radio.connections, timeout_s=30)
 
 
 def test_samples_are_scaled_and_consecutive(make_source):
@@ -176,7 +177,7 @@ def test_a_stall_ends_in_an_error_and_close_leaves_no_connection(radio, make_sou
     gc.disable()  # neither the collector nor the end of the error may be needed
     try:
         source.close()
-        wait_until(lambda: not radio.connections)
+        wait_for(lambda: not radio.connections, timeout_s=30)
     finally:
         gc.enable()
     assert kept.value.__context__ is None

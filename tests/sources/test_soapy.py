@@ -14,7 +14,7 @@ from rxd.config.source import SourceConfig
 from rxd.errors import InputError
 from rxd.sources import soapy_library
 from rxd.sources.base import SourceError
-from rxd.sources.soapy import LossCounter, RateCheck, SoapySource
+from rxd.sources.soapy import LossCounter, SoapySource
 from tests.support.air import counting_air, read_for, sample_numbers
 from tests.support.soapy import StandInSoapy
 
@@ -245,12 +245,3 @@ def test_a_device_time_that_makes_no_sense_invents_no_gap(times_ms):
     assert {counter.lost_before(1000, ms * 10**6) for ms in times_ms} == {0}
     counter.overflow()
     assert counter.lost_before(1000, 0) is None
-
-
-@pytest.mark.parametrize(("true_hz", "warnings"), [(2.0e6, []), (2.5e6, ["2.5 MS/s"])])
-def test_a_false_rate_is_found_by_the_clock(true_hz, warnings):
-    check = RateCheck(2e6)
-    with capture_logs() as logs:
-        for tick in range(400):  # with 5 s of silence near the start
-            check.count(round(true_hz / 10), tick / 10 + 5 * (tick >= 20), unbroken=tick != 20)
-    assert [entry["measured"] for entry in logs] == warnings

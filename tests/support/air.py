@@ -5,6 +5,7 @@
     source          the `[source]` keys that reach it
     settings()      what has been set since it was last plugged in or opened
     opens()         how many streams have been started
+    delivered()     the (start, stop) sample numbers of each unbroken run that it has handed over
     overflow(s)     lose `s` seconds of samples, and flag it
     unplug(), plug()    drop the link and vanish; come back with factory settings
     stall(), resume()   deliver nothing, without an error; deliver again
@@ -52,10 +53,3 @@ def read_for(source, samples, limit_s=30):
         blocks.append(dataclasses.replace(block, samples=block.samples.copy()))
         samples -= len(block.samples)
     return blocks
-
-
-def wait_until(condition, limit_s=30):
-    deadline = time.monotonic() + limit_s
-    while not condition():
-        assert time.monotonic() < deadline, "waited in vain"
-        time.sleep(0.01)

@@ -98,6 +98,7 @@ class StandInPluto:
         self._has_registers = registers
         self._server = None
         self._opens = 0
+        self._runs = []
         self._flowing = threading.Event()
         # A bound socket that does not listen keeps the port ours, and refuses callers, while unplugged.
         self._placeholder = socket.socket()
@@ -151,6 +152,9 @@ class StandInPluto:
 
     def opens(self):
         return self._opens
+
+    def delivered(self):
+        return list(self._runs)
 
     def _serve(self, link):
         link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
@@ -244,5 +248,7 @@ class StandInPluto:
         time.sleep(max(0.0, self.air.time_of(sample) - time.time()))
 
     def _bytes(self, start, count):
+        continues = self._runs and self._runs[-1][1] == start
+        self._runs.append((self._runs.pop()[0] if continues else start, start + count))
         first = 2 * (start % len(self.air.samples))
         return self._pairs.take(np.arange(first, first + 2 * count), mode="wrap").tobytes()

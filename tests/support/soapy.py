@@ -93,10 +93,19 @@ class StandInSoapy:
     def opens(self):
         return self.events().count("activate")
 
+    def delivered(self):
+        runs = []
+        for key, value in self._log():
+            if key == "start":
+                runs.append((int(value), self.air.position()))  # until it is seen to stop
+            elif key == "stop" and int(value):
+                runs[-1] = (runs[-1][0], int(value))
+        return runs
+
     def settings(self):
         settings = {}
         for key, value in self._log():
-            if key != "event":
+            if key not in ("event", "start", "stop"):
                 settings[key] = value
                 with contextlib.suppress(ValueError):
                     settings[key] = float(value)

@@ -44,7 +44,10 @@ public:
             .read(reinterpret_cast<char *>(air.data()), air.size() * sizeof(Sample));
         note("event", "make");
     }
-    ~StandIn() override { note("event", "unmake"); }
+    ~StandIn() override {
+        note("stop", next);
+        note("event", "unmake");
+    }
 
     std::string getHardwareKey() const override { return "Stand-in"; }
     size_t getNumChannels(int direction) const override { return direction == SOAPY_SDR_RX ? 2 : 0; }
@@ -116,7 +119,7 @@ public:
     size_t getStreamMTU(SoapySDR::Stream *) const override { return MTU; }
     int activateStream(SoapySDR::Stream *, int, long long, size_t) override {
         if (has("inert")) return SOAPY_SDR_STREAM_ERROR;
-        next = onAir();
+        note("start", next = onAir());
         note("event", "activate");
         return 0;
     }
@@ -144,7 +147,8 @@ public:
             sleepFor(lostS);
         }
         if (lostS > 0 || onAir() - next > QUEUE_S * airRate) {
-            next = onAir();
+            note("stop", next);
+            note("start", next = onAir());
             if (!is("silent_overflow")) return SOAPY_SDR_OVERFLOW;
         }
 
