@@ -23,6 +23,9 @@ ATTRIBUTES = {
     "gains": ((PHY, "INPUT", "voltage0", "hardwaregain_available"), "[-1 1 73]", None),
     "fir_enabled": ((PHY, "INPUT", "out", "voltage_filter_fir_en"), "0", (0, 1)),
     "center_hz": ((PHY, "OUTPUT", "altvoltage0", "frequency"), "2400000000", (325e6, 3800e6)),
+    "tx_center_hz": ((PHY, "OUTPUT", "altvoltage1", "frequency"), "2450000000", (325e6, 3800e6)),
+    "tx_bandwidth_hz": ((PHY, "OUTPUT", "voltage0", "rf_bandwidth"), "18000000", (200_000, 40_000_000)),
+    "tx_gain_db": ((PHY, "OUTPUT", "voltage0", "hardwaregain"), "-10.000000 dB", (-89.75, 0)),
     "fir": ((PHY, "filter_fir_config"), "FIR Rx: 0,0 Tx: 0,0", None),
     "crystal_hz": ((PHY, "xo_correction"), "39999871", (39_992_000, 40_008_000)),
     "tx_rates": ((PHY, "tx_path_rates"), "BBPLL:768 DAC:96 T2:48 T1:24 TF:12 TXSAMP:3", None),
@@ -64,7 +67,8 @@ def _context_xml():
         '<context-attribute name="hw_model" value="Stand-in PlutoSDR"/>'
         f'<context-attribute name="hw_serial" value="{SERIAL}"/>'
         f'<device id="{PHY}" name="ad9361-phy">{channel(PHY, "input", "voltage0")}'
-        f"{channel(PHY, 'input', 'out')}{channel(PHY, 'output', 'altvoltage0')}{attributes(PHY)}</device>"
+        f"{channel(PHY, 'input', 'out')}{channel(PHY, 'output', 'altvoltage0')}{attributes(PHY)}"
+        f"{channel(PHY, 'output', 'altvoltage1')}{channel(PHY, 'output', 'voltage0')}</device>"
         f'<device id="{ADC}" name="cf-ad9361-lpc">{iq(ADC, "input")}'
         '<debug-attribute name="direct_reg_access"/></device>'
         f'<device id="{DAC}" name="cf-ad9361-dds-core-lpc">{iq(DAC, "output")}</device></context>'
@@ -97,6 +101,7 @@ class StandInPluto:
         self._pairs = np.clip(np.rint(air.samples.view(np.float32) * 2048), -2048, 2047).astype("<i2")
         self._has_registers = registers
         self._server = None
+        self.transmitted = b""  # the last buffer sent, as 16-bit I and Q
         self._opens = 0
         self._runs = []
         self._flowing = threading.Event()
@@ -175,6 +180,10 @@ class StandInPluto:
                             reply = _number(0)
                         case ["READBUF", _, size]:
                             reply = f"{size}\n00000003\n".encode() + next(buffers)
+                        case ["WRITEBUF", _, size]:
+                            link.sendall(_number(0))
+                            self.transmitted = requests.read(int(size))
+                            reply = _number(size)
                         case ["WRITE", *address, size]:
                             value = requests.read(int(size)).rstrip(b"\0").decode()
                             reply = _number(size if self._write(tuple(address), value) else -errno.EINVAL)
