@@ -57,7 +57,7 @@ class Code:
 CODES = {
     code.name: code
     for code in (
-        Code("fec", 1, lambda data_symbols: max(5 * data_symbols // 8 - 3, data_symbols // 4 + 3)),
+        Code("fec", 1, lambda data_symbols: max(5 * data_symbols // 8 - 3, (data_symbols + 8) // 3)),
         Code("fec-light", 2, lambda data_symbols: data_symbols // 10 + 2),
     )
 }

@@ -19,10 +19,12 @@ _OUTLIER_PROBABILITY = 1e-3
 _LEAST_INFORMATION = 0.6
 _MAX_SWEEPS = 30
 _MAX_MESSAGE_ENTRIES = 600_000_000  # about ten whole sweeps of the largest frame
-_PATIENCE_SWEEPS = 4
-_LEAST_PROGRESS = 0.005  # in the symbols' mean confidence
+# Short frames often wander before they settle, and their sweeps are cheap: only long ones are cut short.
+_PATIENT_MESSAGE_ENTRIES = 2_500_000
+_PATIENCE_SWEEPS = 5
+_LEAST_PROGRESS = 0.003  # in the symbols' mean confidence
 _SEARCH_MAX_CHECKS = 40  # the search is cubic in the checks, and gains little on longer frames
-_SEARCH_AFTER_SWEEPS = (2, 3, 5)  # and after the last
+_SEARCH_AFTER_SWEEPS = (2, 3, 6)  # and after the last
 _SEARCH_VALUES = 24
 _SEARCH_WORDS = 3
 _BLOCK_ENTRIES = 1 << 16  # stays in the processor's cache
@@ -44,7 +46,7 @@ class Decoded:
     beliefs: Beliefs
 
 
-def _to_priors(metrics: Singles) -> tuple[Ints, float]:
+def to_priors(metrics: Singles) -> tuple[Ints, float]:
     """Make the metrics probabilities, in place. Returns hard decisions and the information in bits."""
     symbols, size = metrics.shape
     decisions = np.empty(symbols, np.int64)
@@ -81,7 +83,7 @@ def _codewords(graph: Graph, priors: Singles, propagation: Propagation) -> Itera
         last = (
             sent == 0
             or sweep == _MAX_SWEEPS
-            or sweep - best_sweep >= _PATIENCE_SWEEPS
+            or (sweep - best_sweep >= _PATIENCE_SWEEPS and entries >= _PATIENT_MESSAGE_ENTRIES)
             or entries >= _MAX_MESSAGE_ENTRIES
         )
         if graph.checks <= _SEARCH_MAX_CHECKS and (last or sweep in _SEARCH_AFTER_SWEEPS):
@@ -93,7 +95,7 @@ def _codewords(graph: Graph, priors: Singles, propagation: Propagation) -> Itera
 def decode(graph: Graph, metrics: Singles, accept: Callable[[Ints], bool]) -> Decoded:
     """Decode `metrics`, a writable C-ordered array, which is overwritten."""
     data_symbols = graph.symbols - graph.checks
-    decisions, information_bits = _to_priors(metrics)
+    decisions, information_bits = to_priors(metrics)
     propagation = Propagation(graph, metrics, decisions)
     if information_bits >= _LEAST_INFORMATION * data_symbols * graph.field.bits:
         tried: set[bytes] = set()

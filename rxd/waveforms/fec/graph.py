@@ -28,6 +28,11 @@ class _Generator:
         return (self._state >> 16) % limit
 
 
+def _sending_order(checks: int) -> list[int]:
+    """The ring's even links go first, so that a burst of interference does not take out a run of it."""
+    return [*range(0, checks, 2), *range(1, checks, 2)]
+
+
 @dataclass(frozen=True, slots=True)
 class Graph:
     """Term 2s is symbol s in its lower check, term 2s + 1 the same symbol in its higher check."""
@@ -57,7 +62,8 @@ class Graph:
         field = self.field
         word = np.concatenate([data, np.zeros(self.checks, np.int64)])
         sums = self.syndrome(word).tolist()
-        gains = field.powers[self.term_logs[2 * len(data) + 1 :: 2]].tolist()
+        ring = len(data) + np.argsort(_sending_order(self.checks))
+        gains = field.powers[self.term_logs[2 * ring + 1]].tolist()
 
         def round_the_ring(last: int) -> tuple[list[int], int]:
             parity, carried = [], last
@@ -67,7 +73,7 @@ class Graph:
             return parity, carried ^ sums[-1]
 
         last = field.divide(round_the_ring(0)[1], gains[-1] ^ reduce(field.multiply, gains[:-1]))
-        word[len(data) :] = [*round_the_ring(last)[0], last]
+        word[ring] = [*round_the_ring(last)[0], last]
         return word
 
 
@@ -107,8 +113,8 @@ def _links(data_symbols: int, checks: int, generator: _Generator) -> list[tuple[
 
 def _coefficients(
     links: list[tuple[int, int]], data_symbols: int, field: Field, generator: _Generator
-) -> list[int]:
-    """Each term's coefficient. A symbol's gain is its higher check's coefficient over its lower check's."""
+) -> list[tuple[int, int]]:
+    """Each symbol's coefficients in its lower and its higher check. Their ratio is its gain."""
     coefficients = []
     taken: defaultdict[tuple[int, int], set[int]] = defaultdict(set)
     ring_gain = 1
@@ -122,7 +128,7 @@ def _coefficients(
         barred.add(gain)
         if symbol >= data_symbols:
             ring_gain = field.multiply(ring_gain, gain)
-        coefficients += [weight, field.multiply(weight, gain)]
+        coefficients.append((weight, field.multiply(weight, gain)))
     return coefficients
 
 
@@ -131,8 +137,10 @@ def graph_of(data_symbols: int, checks: int, bits: int) -> Graph:
     field = field_of(bits)
     generator = _Generator()
     links = _links(data_symbols, checks, generator)
-    term_logs = field.logs[_coefficients(links, data_symbols, field, generator)]
-    term_checks = np.array(links, np.int64).ravel()
+    coefficients = _coefficients(links, data_symbols, field, generator)
+    sent = [*range(data_symbols), *(data_symbols + link for link in _sending_order(checks))]
+    term_logs = field.logs[np.array(coefficients)[sent].ravel()]
+    term_checks = np.array(links, np.int64)[sent].ravel()
     check_terms = np.argsort(term_checks, kind="stable")
     check_starts = np.searchsorted(term_checks[check_terms], np.arange(checks + 1))
     return Graph(field, term_checks, term_logs, check_terms, check_starts)
