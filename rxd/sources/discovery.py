@@ -75,7 +75,7 @@ def _offers(arguments: Mapping[str, str]) -> dict[str, str]:
             "gain_db": describe([device.gain_span()], "{:g}".format) + automatic,
             "gains_db": ", ".join(f"{name} {low:g} to {high:g}" for name, (low, high) in gains.items()),
             "antenna": ", ".join(device.names("listAntennas")),
-            "settings": ", ".join(device.setting_keys() + device.setting_keys(of_channel=True)),
+            "settings": ", ".join(device.settings() | device.settings(of_channel=True)),
         }
     except SourceError as error:
         return {"device": f"cannot be opened, and may be in use ({error})"}

@@ -241,10 +241,11 @@ class Device:
         _call("_free", pointer)
         return key
 
-    def setting_keys(self, *, of_channel: bool = False) -> list[str]:
+    def settings(self, *, of_channel: bool = False) -> dict[str, bool]:
+        """The keys of the driver's own settings, and whether each is a switch, going by its default."""
         name, *owner = ("getChannelSettingInfo", RX, self._channel) if of_channel else ("getSettingInfo",)
         with _array(str(name), "ArgInfoList_clear", self._handle, *owner) as infos:
-            return [_text(info.key) for info in infos]
+            return {_text(info.key): info.value in (b"true", b"false") for info in infos}
 
     def write_setting(self, key: str, value: str) -> None:
         _checked("writeSetting", self._handle, key, value)

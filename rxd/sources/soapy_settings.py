@@ -54,16 +54,27 @@ def _listed(key: str, name: str, offered: Sequence[str]) -> str:
     return name if name in offered else spellings[name.lower()]
 
 
+def _switch(key: str, text: str) -> str:
+    """Drivers take anything but "true" for off, 1 included."""
+    if text.lower() in ("true", "1", "on", "yes"):
+        return "true"
+    if text.lower() in ("false", "0", "off", "no"):
+        return "false"
+    raise InputError(f"source.settings.{key} is {text!r}; it takes true or false")
+
+
 def _write_settings(device: Device, config: SourceConfig) -> None:
     if not config.settings:
         return
-    of_device, of_channel = device.setting_keys(), device.setting_keys(of_channel=True)
-    for key, value in config.settings.items():
+    of_device, of_channel = device.settings(), device.settings(of_channel=True)
+    listed = of_channel | of_device
+    for key, text in config.settings.items():
+        value = _switch(key, text) if listed.get(key) else text
         if key in of_channel and key not in of_device:
             device.call("writeChannelSetting", key, value)
             continue
         if key not in of_device:  # not an error, since drivers take settings that they do not list
-            log.warning("the driver does not list this setting", setting=key, listed=of_device + of_channel)
+            log.warning("the driver does not list this setting", setting=key, listed=list(listed))
         device.write_setting(key, value)
 
 

@@ -64,10 +64,11 @@ def test_settings_reach_the_radio(rig):
         ({"gain_db": "auto", "gains_db": {"VGA": 3}}, {"gain_mode": "auto", "VGA": 3}),
         ({"gains_db": {"LNA": 8}}, {"gain_mode": "manual", "LNA": 8}),
         ({"gain_db": 0}, {"gain_mode": "manual", "LNA": 0, "VGA": 0}),
+        ({"settings": {"biastee": 1, "direct_samp": 1}}, {"biastee": "true", "direct_samp": 1}),
         ({"gain_db": 50}, {"LNA": 30, "VGA": 19.6}),
     ],
 )
-def test_gains(rig, keys, expected):
+def test_gains_and_switches(rig, keys, expected):
     radio, source = rig(**keys)
     source.open()
     assert expected.items() <= radio.settings().items()
@@ -109,6 +110,7 @@ def test_what_a_driver_would_ignore_in_silence_is_warned_of(rig, habit, keys, wo
         ({"gains_db": {"IF": 3}}, "no 'IF'; it has: LNA, VGA"),
         ({"gains_db": {"VGA": 25}}, "gains_db.VGA is 25"),
         ({"antenna": "TX/RX"}, "it has: RX, LNAW"),
+        ({"settings": {"biastee": "maybe"}}, "biastee is 'maybe'"),
         ({"rx_channel": 2}, "rx_channel"),
     ],
 )
