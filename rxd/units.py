@@ -58,3 +58,12 @@ def format_rate(rate_hz: float) -> str:
 def format_bytes(size_bytes: int) -> str:
     """`1.5 MB`, to three figures."""
     return _format(float(f"{size_bytes:.3g}"), "B", 0)
+
+
+def check_sample_rate(rate_hz: float) -> float:
+    """`rate_hz`, if it is within the limits."""
+    if not MIN_SAMPLE_RATE_HZ <= rate_hz <= MAX_SAMPLE_RATE_HZ:
+        limits = f"{format_rate(MIN_SAMPLE_RATE_HZ)} to {format_rate(MAX_SAMPLE_RATE_HZ)}"
+        hint = f" (for MS/s, write {rate_hz:g}M)" if 0 < rate_hz < 100 else ""
+        raise InputError(f"{rate_hz:.12g} is not a rate from {limits}{hint}")
+    return rate_hz

@@ -1,0 +1,146 @@
+"""Validate a config, and show what `rxd run` would do with it. No radio, socket or output is opened."""
+
+import argparse
+import itertools
+from collections.abc import Sequence
+
+from rxd.channel import SPREADING_FACTORS, Channel
+from rxd.config import Config, check_channels, load_config
+from rxd.config.plans import load_plan, plan_description, plan_names
+from rxd.config.tuning import tuning_notes
+from rxd.errors import InputError
+from rxd.logs import printable
+from rxd.outputs.hub import check_outputs
+from rxd.recordings import Hints, open_recording
+from rxd.units import format_hz, format_rate
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--config", "-c", metavar="FILE", help="the config to check")
+    parser.add_argument("--plan", metavar="NAME", help="a channel plan, in place of the config's own")
+    parser.add_argument("--list-plans", action="store_true", help="list the channel plans and exit")
+
+
+def _describe(channel: Channel) -> str:
+    words = [
+        format_hz(channel.frequency_hz),
+        f"{format_hz(channel.bandwidth_hz)} wide",
+        " and ".join(channel.waveforms),
+        "SF " + " ".join(map(str, channel.sfs)),
+    ]
+    if channel.receiver != "refined":
+        words.append(f"{channel.receiver} receiver")
+    if (raw := channel.raw) and "psk-css" in channel.waveforms:
+        words.append(
+            f"raw bursts of {raw.symbols} symbols (lead-in {raw.lead_in}, PSK order {raw.psk_order})"
+        )
+    if "lora" in channel.waveforms:
+        lora, header = channel.lora, channel.lora.implicit
+        if lora.sync_words:
+            words.append("sync word " + " ".join(f"0x{word:02X}" for word in lora.sync_words))
+        if lora.ldro is not None:
+            words.append(f"LDRO {'on' if lora.ldro else 'off'}")
+        if lora.invert_iq:
+            words.append("inverted IQ")
+        if header:
+            crc = "CRC" if header.crc else "no CRC"
+            words.append(f"implicit header ({header.length} bytes, 4/{header.coding_rate + 4}, {crc})")
+    return ", ".join(words)
+
+
+def _outputs(config: Config) -> list[tuple[str, str]]:
+    publish, udp, mqtt = config.publish, config.forward.semtech_udp, config.forward.mqtt
+    rows = {
+        "publish": publish.endpoint + " with CURVE" * bool(publish.curve) if publish.enabled else "off",
+        "metrics": config.metrics and config.metrics.listen,
+        "journal": config.journal and config.journal.path,
+        "capture": config.capture and f"{config.capture.bursts} bursts to {config.capture.path}",
+        "pcap": config.pcap and config.pcap.path,
+        "semtech": udp and f"{udp.server} as {udp.gateway_eui}",
+        "mqtt": mqtt and f"{mqtt.server} as {mqtt.gateway_id}" + " with TLS" * mqtt.tls,
+    }
+    return [(name, str(value)) for name, value in rows.items() if value]
+
+
+def _band(config: Config, notes: list[str]) -> str | None:
+    """Check the channels against the band, wherever the config says enough to know it."""
+    source, channels = config.source, config.channels()
+    if source.kind is not None:
+        source.check_runnable()
+    if source.kind is None or (source.kind == "file" and not channels):
+        notes.append(
+            f"there is no {'channel' if source.kind else 'source.kind'}: only `rxd replay` can use this"
+        )
+    if source.kind not in (None, "file"):
+        rate_hz, center_hz = config.tuning()
+        if config.radio:
+            notes += tuning_notes(channels, config.radio, rate_hz, center_hz)
+    elif source.path is not None and (source.path.is_file() or not source.path.exists()):
+        hints = Hints(source.format, source.sample_rate_hz, source.center_hz)
+        if not source.path.exists() and not source.path.with_name(f"{source.path.name}.sigmf-meta").exists():
+            if str(source.path) != "-":
+                notes.append(f"source.path {source.path} does not exist yet; `rxd run` will need it")
+            return _given_band(config)
+        with open_recording(source.path, config=hints) as recording:
+            rate_hz, center_hz = recording.sample_rate_hz, recording.center_hz
+            notes += recording.warnings
+        check_channels(channels, rate_hz, center_hz)
+    else:
+        return _given_band(config)
+    chosen = " (chosen by rxd)" if source.kind != "file" else " (from the recording)"
+    rate = format_rate(rate_hz) + chosen * (rate_hz != source.sample_rate_hz)
+    return f"{rate} around {format_hz(center_hz)}" + chosen * (center_hz != source.center_hz)
+
+
+def _given_band(config: Config) -> str | None:
+    rate_hz, center_hz = config.source.sample_rate_hz, config.source.center_hz
+    if rate_hz is None or center_hz is None:
+        return None
+    check_channels(config.channels(), rate_hz, center_hz)
+    return f"{format_rate(rate_hz)} around {format_hz(center_hz)}"
+
+
+def _channel_notes(channels: Sequence[Channel]) -> list[str]:
+    notes = []
+    for (first, a), (second, b) in itertools.combinations(enumerate(channels, start=1), 2):
+        shared = set(a.waveforms) & set(b.waveforms)
+        if a.lora.invert_iq != b.lora.invert_iq:
+            shared.discard("lora")
+        same_place = (a.frequency_hz, a.bandwidth_hz) == (b.frequency_hz, b.bandwidth_hz)
+        if same_place and shared and set(a.sfs) & set(b.sfs):
+            notes.append(f"channels {first} and {second} overlap, so a frame may be reported twice")
+    for number, channel in enumerate(channels, start=1):
+        if channel.raw and "psk-css" not in channel.waveforms:
+            notes.append(f"channel {number} does not listen for PSK-CSS, so [channel.raw] has no effect")
+        if min(channel.sfs) not in SPREADING_FACTORS:
+            notes.append(f"channel {number} reads SF5 and SF6 in the SX127x framing, not the SX126x's")
+    return notes[:20]
+
+
+def run(args: argparse.Namespace) -> int:
+    if args.list_plans:
+        width = max(map(len, plan_names()))
+        for name in plan_names():
+            channels = load_plan(name)
+            detail = _describe(channels[0]) if len(channels) == 1 else f"{len(channels)} channels"
+            print(f"{name:{width}}  {plan_description(name)}: {detail}")
+        return 0
+    if args.config is None and args.plan is None:
+        raise InputError("give --config FILE")
+    config = load_config(args.config, plan=args.plan) if args.config else Config().with_plan(args.plan or "")
+    source, channels = config.source, config.channels()
+    notes = [f"source.{key} has no effect on a {source.kind} source" for key in source.unused_keys()]
+    try:
+        band = _band(config, notes)
+        check_outputs(config)
+    except InputError as error:
+        raise InputError(f"{args.config}: {error}") from None
+    address = {"pluto": source.uri, "soapy": source.device, "file": source.path}.get(source.kind or "")
+    rows = [("source", source.kind and f"{source.kind} {address or ''}".strip()), ("band", band)]
+    rows += [(f"channel {number}", _describe(channel)) for number, channel in enumerate(channels, start=1)]
+    rows += [*_outputs(config), *(("note", note) for note in notes + _channel_notes(channels))]
+    print(printable(f"{args.config or args.plan}: ok"))
+    for name, text in rows:
+        if text:
+            print(printable(f"  {name:11} {text}"))
+    return 0

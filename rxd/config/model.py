@@ -1,0 +1,113 @@
+"""The whole config: each owner's section, and what follows from them together."""
+
+from typing import Annotated, Any, Self
+
+from pydantic import BeforeValidator, Field, field_validator, model_validator
+
+from rxd.channel import Channel
+from rxd.config.channel import MAX_CHANNELS, ChannelConfig, channel_list
+from rxd.config.fields import Section
+from rxd.config.outputs import ForwardConfig, JournalConfig, PcapConfig, PublishConfig
+from rxd.config.plans import load_plan, plan_name
+from rxd.config.service import CaptureConfig, MetricsConfig, ProcessingConfig
+from rxd.config.source import SourceConfig, soapy_arguments
+from rxd.config.tuning import check_channels, choose_tuning
+from rxd.errors import InputError
+
+# A bare number in one of these bands is taken for a slip. An offset that small is written "915 Hz".
+_BANDS_MHZ = ((137, 175), (310, 349), (410, 499), (779, 930), (2401, 2484))
+_MAX_PLANS = 32
+
+
+def _plan_names(value: Any) -> Any:
+    names = [value] if isinstance(value, str) else value
+    if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
+        raise InputError('must be a name in quotes, such as "eu868", or a list of names')
+    if len(names) > _MAX_PLANS:
+        raise InputError(f"lists more than the limit of {_MAX_PLANS} plans")
+    return tuple(map(plan_name, names))
+
+
+def _refuse_megahertz(table: Any, key: str, where: str) -> None:
+    value = table.get(key) if isinstance(table, dict) else None
+    if isinstance(value, str) and value.strip().replace(".", "", 1).isdecimal():
+        value = float(value)
+    if isinstance(value, int | float) and any(low <= value <= high for low, high in _BANDS_MHZ):
+        raise InputError(
+            f"{where}.{key} = {value:.10g} looks like MHz, but the unit is Hz, where radios range from about "
+            f'24_000_000 to 6_000_000_000: write "{value:.10g} MHz" or {round(value * 1e6):_} '
+            f'(or "{value:.10g} Hz" for an offset that small)'
+        )
+
+
+class Config(Section):
+    plan: Annotated[tuple[str, ...], BeforeValidator(_plan_names)] = ()
+    source: SourceConfig = Field(default_factory=SourceConfig)
+    channel: Annotated[list[ChannelConfig], BeforeValidator(channel_list)] = Field(default_factory=list)
+    processing: ProcessingConfig = Field(default_factory=ProcessingConfig)
+    publish: PublishConfig = Field(default_factory=PublishConfig)
+    metrics: MetricsConfig | None = None
+    journal: JournalConfig | None = None
+    capture: CaptureConfig | None = None
+    pcap: PcapConfig | None = None
+    forward: ForwardConfig = Field(default_factory=ForwardConfig)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _frequencies_are_in_hertz(cls, document: Any) -> Any:
+        if isinstance(document, dict):
+            _refuse_megahertz(document.get("source"), "center_hz", "source")
+            tables = document.get("channel")
+            for number, table in enumerate(tables if isinstance(tables, list) else [tables], start=1):
+                _refuse_megahertz(table, "frequency_hz", f"channel[{number}]")
+        return document
+
+    @field_validator("source")
+    @classmethod
+    def _format_is_known(cls, source: SourceConfig) -> SourceConfig:
+        if source.format is not None:
+            from rxd.recordings.opening import named_format  # it imports this package in its turn
+
+            try:
+                named_format(source.format)
+            except InputError as error:
+                raise InputError(f"format: {error}") from None
+        return source
+
+    @model_validator(mode="after")
+    def _within_limit(self) -> Self:
+        if (count := len(self.channels())) > MAX_CHANNELS:
+            raise InputError(f"with its plans, the config has {count} channels; the limit is {MAX_CHANNELS}")
+        return self
+
+    def with_plan(self, name: str) -> Self:
+        """This config with the plan `name` in place of its own plans."""
+        return self.model_copy(update={"plan": (plan_name(name),)})
+
+    def channels(self) -> tuple[Channel, ...]:
+        """The `[[channel]]` tables in order, then the plans' channels. An exact repeat counts once."""
+        own = [table.channel() for table in self.channel]
+        return tuple(dict.fromkeys([*own, *(channel for name in self.plan for channel in load_plan(name))]))
+
+    @property
+    def radio(self) -> str | None:
+        """`pluto` or a SoapySDR driver's name; None where the source is no radio."""
+        if self.source.kind == "soapy" and self.source.device:
+            return soapy_arguments(self.source.device)["driver"].lower()
+        return self.source.kind if self.source.kind in ("pluto", "soapy") else None
+
+    def tuning(self) -> tuple[float, float]:
+        """The sample rate and the centre: as given, or else chosen to cover the channels.
+
+        Raises `InputError` if there is no channel, or one lies outside the band.
+        """
+        channels = self.channels()
+        if not channels:
+            raise InputError(
+                'there is nothing to listen for: add a [[channel]], or a line such as plan = "eu868"'
+            )
+        rate_hz, center_hz = choose_tuning(
+            channels, self.radio, self.source.sample_rate_hz, self.source.center_hz
+        )
+        check_channels(channels, rate_hz, center_hz)
+        return rate_hz, center_hz
