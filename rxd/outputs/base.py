@@ -87,12 +87,10 @@ class QueuedOutput(Output, Generic[Item]):
         self._ring()
 
     def close(self) -> None:
-        # Past the deadline the thread gets a moment more, to say goodbye.
-        while self._thread.is_alive():
-            overdue = self._overdue()
-            self._thread.join(3 * POLL_S if overdue else POLL_S)
-            if overdue:
-                break
+        while self._thread.is_alive() and not self._overdue():
+            self._thread.join(POLL_S / 2)
+        # A moment more, to notice. It runs from the deadline, so that stuck outputs do not add up.
+        self._thread.join(max((self._deadline or 0) + 2 * POLL_S - time.monotonic(), POLL_S / 5))
         self._drop(len(self._take(self._capacity)), "rxd stopped before they could be delivered")
         self._ringer.close()
 

@@ -12,7 +12,7 @@ import structlog
 from rxd.outputs.base import Output, Report
 from rxd.outputs.journal import Journal
 from rxd.outputs.keys import server_keys
-from rxd.outputs.messages import Message, Stamp, packet_message, status_message, telemetry_message
+from rxd.outputs.messages import Message, Stamp, burst_messages, status_message
 from rxd.outputs.pcap import open_pcap
 from rxd.outputs.semtech import SemtechForwarder
 from rxd.outputs.zeromq import Publisher
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 log = structlog.get_logger()
 
-FLUSH_S = 1.5  # how long outputs may go on delivering, all at once, after rxd is told to stop
+FLUSH_S = 1.0  # how long outputs may go on delivering, all at once, after rxd is told to stop
 
 
 class Outputs:
@@ -98,12 +98,10 @@ class Outputs:
     def burst(self, burst: Burst, clock: Stamp) -> list[Message]:
         """Send the burst's packet message, if it has one, and its telemetry. Returns them in that order."""
         with self._lock:
-            packet = (
-                packet_message(burst, burst.packet, clock, self._next("packet")) if burst.packet else None
-            )
-            report = Report(burst, clock, packet, telemetry_message(burst, clock, self._next("telemetry")))
+            packet, telemetry = burst_messages(burst, clock, self._next)
+            report = Report(burst, clock, packet, telemetry)
             self._hand_out(lambda output: output.on_burst(report))
-        return [packet, report.telemetry] if packet else [report.telemetry]
+        return [packet, telemetry] if packet else [telemetry]
 
     def status(self, fields: Mapping[str, Any]) -> Message:
         """Send a status message: `fields`, with `time` and `outputs` added unless they are among them."""

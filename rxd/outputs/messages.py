@@ -1,7 +1,7 @@
 """The `packet`, `telemetry` and `status` messages. `schema.json` describes them."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from typing import Any
@@ -41,8 +41,20 @@ def rfc3339(time: datetime) -> str:
     return time.astimezone(UTC).isoformat(timespec="microseconds").removesuffix("+00:00") + "Z"
 
 
-def packet_message(burst: Burst, packet: Packet, clock: Stamp, seq: int) -> Message:
-    message = _burst_fields("packet", seq, burst, clock)
+def burst_messages(
+    burst: Burst, clock: Stamp, next_seq: Callable[[str], int]
+) -> tuple[Message | None, Message]:
+    """The packet message, if the burst has one, and the telemetry."""
+    shared = _burst_fields(burst, clock)
+
+    def start(topic: str) -> Message:
+        return {"schema": SCHEMA_VERSION, "topic": topic, "seq": next_seq(topic), **shared}
+
+    packet = _packet(start("packet"), burst, burst.packet) if burst.packet else None
+    return packet, _telemetry(start("telemetry"), burst)
+
+
+def _packet(message: Message, burst: Burst, packet: Packet) -> Message:
     message.update(payload=packet.payload.hex(), crc=packet.crc)
     message.update(psk_order=int(packet.psk_order), coding=packet.coding)
     if burst.waveform == "lora":
@@ -50,8 +62,7 @@ def packet_message(burst: Burst, packet: Packet, clock: Stamp, seq: int) -> Mess
     return message
 
 
-def telemetry_message(burst: Burst, clock: Stamp, seq: int) -> Message:
-    message = _burst_fields("telemetry", seq, burst, clock)
+def _telemetry(message: Message, burst: Burst) -> Message:
     message.update(
         outcome=burst.outcome.value,
         receiver=burst.receiver,
@@ -77,11 +88,8 @@ def status_message(fields: Mapping[str, Any], seq: int) -> Message:
     return {**head, "time": rfc3339(datetime.now(UTC)), **_plain(fields), **head}
 
 
-def _burst_fields(topic: str, seq: int, burst: Burst, clock: Stamp) -> Message:
+def _burst_fields(burst: Burst, clock: Stamp) -> Message:
     return {
-        "schema": SCHEMA_VERSION,
-        "topic": topic,
-        "seq": seq,
         "burst_id": int(burst.burst_id),
         "time": rfc3339(clock.time) if clock.time else None,
         "waveform": burst.waveform,
@@ -111,13 +119,9 @@ def _number(value: float, digits: int) -> float | None:
     return round(float(value), digits) if math.isfinite(value) else None
 
 
-def _track(values: Floats, digits: int) -> list[float | None]:
-    rounded = np.asarray(values, np.float64).round(digits)
-    listed: list[float | None] = rounded.tolist()
-    if not np.isfinite(rounded).all():
-        for index in np.flatnonzero(~np.isfinite(rounded)):
-            listed[index] = None
-    return listed
+def _track(values: Floats, digits: int) -> list[Any]:
+    listed: list[float] = np.asarray(values, np.float64).round(digits).tolist()
+    return listed if math.isfinite(sum(listed)) else [_number(value, digits) for value in listed]
 
 
 def _plain(value: Any) -> Any:

@@ -1,6 +1,7 @@
 """Packets and status to an MQTT broker, at least once."""
 
 import contextlib
+import math
 import os
 import random
 import select
@@ -25,6 +26,7 @@ except ImportError:
     ) from None
 
 WINDOW = 20  # messages awaiting the broker's acknowledgement, unless it allows fewer
+FRAMING_BYTES = 10  # of a PUBLISH packet, at most
 CONNECT_TIMEOUT_S = 10.0
 FIRST_RETRY_S, LAST_RETRY_S = 0.25, 15.0
 STEADY_S = 5.0  # a connection that lasted this long resets the back-off
@@ -90,6 +92,7 @@ class MqttForwarder(QueuedOutput[_Post]):
         self._in_flight: dict[int, _Post] = {}
         self._unheard: list[_Post] = []
         self._window = WINDOW
+        self._max_bytes = math.inf
         self._connections = 0
         self._connected_at: float | None = None
         self._resume_at = 0.0
@@ -206,6 +209,10 @@ class MqttForwarder(QueuedOutput[_Post]):
             client.disconnect()
 
     def _publish(self, client: Client, post: _Post) -> None:
+        if len(self._topic(post).encode()) + len(post.body) + FRAMING_BYTES > self._max_bytes:
+            # The broker would hang up on it, at every reconnection.
+            self._drop(1, "they are larger than the broker allows")
+            return
         self._in_flight[client.publish(self._topic(post), post.body, qos=1, retain=post.is_state).mid] = post
 
     def _exchange(self, client: Client) -> None:
@@ -226,6 +233,7 @@ class MqttForwarder(QueuedOutput[_Post]):
         self._connected_at = time.monotonic()
         self._connections += 1
         self._window = min(WINDOW, getattr(properties, "ReceiveMaximum", WINDOW))
+        self._max_bytes = getattr(properties, "MaximumPacketSize", math.inf)
         self._recover("connected", "connected to the broker", server=str(self._config.server))
 
     def _on_publish(self, _client: Client, _data: Any, mid: int, reason: Any, _properties: Any) -> None:

@@ -84,6 +84,7 @@ class SemtechForwarder(QueuedOutput[bytes]):
         self._token = random.getrandbits(16)
         self._awaited: dict[int, int] = {}  # the type of answer due, by token
         self._unanswered = 0
+        self._send_failed = False  # as it does after this machine's address has changed
         self._socket: socket.socket | None = None
         self._thread.start()
 
@@ -135,7 +136,7 @@ class SemtechForwarder(QueuedOutput[bytes]):
                     "disconnected", "cannot reach the network server", server=str(server), error=str(error)
                 )
         self._unanswered += 1
-        self._send(PULL_DATA)
+        self._send_failed = not self._send(PULL_DATA)
 
     def _connect(self) -> None:
         server = self._config.server
@@ -143,6 +144,8 @@ class SemtechForwarder(QueuedOutput[bytes]):
         # IPv4 first, where most servers listen; each silence moves on to the name's next address.
         found.sort(key=lambda entry: entry[0] != socket.AF_INET)
         family, kind, _, _, address = found[self._unanswered // MISSED_KEEPALIVES % len(found)]
+        if self._socket and self._socket.getpeername() == address and not self._send_failed:
+            return  # keep the port that the server sends downlinks to
         link = socket.socket(family, kind)
         try:
             link.setblocking(False)

@@ -18,6 +18,7 @@ from zmq.utils.monitor import recv_monitor_message
 
 from rxd.config.outputs import PublishConfig
 from rxd.errors import InputError
+from rxd.logs import Throttle
 from rxd.outputs.base import COMPLAINT_INTERVAL_S, POLL_S, Output, Report
 from rxd.outputs.keys import server_keys
 from rxd.outputs.messages import Message, encode
@@ -42,12 +43,13 @@ class Publisher(Output):
         keys = server_keys(config.curve) if config.curve else None
         self._patience = patience
         self._sent = self._dropped = self._stalls = self._subscriptions = 0
-        self._warned_at = -COMPLAINT_INTERVAL_S
+        self._warning = Throttle(COMPLAINT_INTERVAL_S)
         self._connections: set[int] = set()  # descriptors, known only with a monitor
         self._monitor: zmq.Socket[bytes] | None = None
         self._doorman: _Doorman | None = None
         self._context = zmq.Context()
         self._socket = self._context.socket(zmq.XPUB)
+        self._socket.linger = LINGER_MS
         self._socket.sndhwm = config.queue_messages
         self._socket.maxmsgsize = MAX_INBOUND_BYTES
         self._socket.sndtimeo = round(POLL_S * 1000) if patience else 0
@@ -101,6 +103,7 @@ class Publisher(Output):
         self._send(report.telemetry)
 
     def on_status(self, message: Message) -> None:
+        self._read_subscriptions()
         self._send(message)
 
     def counters(self) -> dict[str, Any]:
@@ -131,7 +134,6 @@ class Publisher(Output):
         self._context.term()
 
     def _send(self, message: Message) -> None:
-        self._read_subscriptions()
         frames = (message["topic"].encode(), encode(message))
         while True:
             try:
@@ -150,8 +152,7 @@ class Publisher(Output):
         self._socket.xpub_nodrop = 1
         self._stalls += 1
         self._dropped += 1
-        if time.monotonic() - self._warned_at >= COMPLAINT_INTERVAL_S:
-            self._warned_at = time.monotonic()
+        if self._warning.ready():
             log.warning("a subscriber is too slow, and loses messages", output=self.name, stalls=self._stalls)
 
     def _read_subscriptions(self) -> int:
@@ -186,7 +187,7 @@ class _Doorman:
         threading.Thread(target=self._serve, name="rxd-zap", daemon=True).start()
 
     def _serve(self) -> None:
-        warned_at = -COMPLAINT_INTERVAL_S
+        warning = Throttle(COMPLAINT_INTERVAL_S)
         with contextlib.suppress(zmq.ContextTerminated), contextlib.closing(self._socket):
             self._socket.linger = 0
             while True:
@@ -196,8 +197,7 @@ class _Doorman:
                 self._socket.send_multipart(
                     [version, request_id, b"200" if admitted else b"400", b"", b"", b""]
                 )
-                if not admitted and time.monotonic() - warned_at >= COMPLAINT_INTERVAL_S:
-                    warned_at = time.monotonic()
+                if not admitted and warning.ready():
                     key = z85.encode(keys[0]).decode() if keys else None
                     log.warning(
                         "refused a subscriber whose key is not listed", address=address.decode(), key=key

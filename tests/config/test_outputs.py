@@ -1,0 +1,69 @@
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from pydantic import ValidationError
+
+from rxd.config.outputs import CurveConfig, MqttConfig, SemtechUdpConfig, parse_curve_key, parse_endpoint
+from rxd.errors import InputError
+
+MQTT = {"server": "127.0.0.1:1883", "gateway_id": "roof"}
+SEMTECH = {"server": "127.0.0.1:1700", "gateway_eui": "0102030405060708"}
+
+
+@pytest.mark.parametrize(
+    ("typed", "meant"),
+    [
+        ("TCP://LocalHost:5556", "tcp://127.0.0.1:5556"),
+        ("5556", "tcp://127.0.0.1:5556"),
+        (" 127.0.0.1:1 ", "tcp://127.0.0.1:1"),
+        ("tcp://*:5556", "tcp://*:5556"),
+        ("tcp://[::1]:5556", "tcp://[::1]:5556"),
+        ("ipc:///run/RXD/pub", "ipc:///run/RXD/pub"),
+    ],
+)
+def test_endpoints_as_people_type_them(typed, meant):
+    assert parse_endpoint(typed) == meant
+
+
+@pytest.mark.parametrize(
+    "typed", ["", "tcp://127.0.0.1", "http://127.0.0.1:80", "tcp://127.0.0.1:70000", "ipc://"]
+)
+def test_a_wrong_endpoint_shows_a_right_one(typed):
+    with pytest.raises(InputError, match="such as"):
+        parse_endpoint(typed)
+
+
+@given(st.text() | st.text("#0az:/[]é", min_size=40, max_size=40) | st.text().map("tcp://{}:1".format))
+def test_parsers_accept_their_own_result_or_raise_input_error(text):
+    for parse in (parse_endpoint, parse_curve_key):
+        try:
+            parsed = parse(text)
+        except InputError:
+            continue
+        assert parse(parsed) == parsed
+
+
+@pytest.mark.parametrize("typed", ["AA555A0000000101", "aa-55-5a-00-00-00-01-01", "eui-aa555a0000000101"])
+def test_euis_as_consoles_show_them(typed):
+    assert SemtechUdpConfig(**SEMTECH | {"gateway_eui": typed}).gateway_eui == "aa555a0000000101"
+
+
+@pytest.mark.parametrize(
+    ("model", "table", "cause"),
+    [
+        (SemtechUdpConfig, SEMTECH | {"gateway_eui": "0102"}, "16 hex digits"),
+        (SemtechUdpConfig, SEMTECH | {"server": "127.0.0.1:0"}, "port cannot be 0"),
+        (SemtechUdpConfig, SEMTECH | {"server": "a..b:1700"}, "not a host name"),
+        (MqttConfig, MQTT | {"gateway_id": "a/b"}, "one level"),
+        (MqttConfig, MQTT | {"gateway_id": "+"}, "cannot stand in a topic"),
+        (MqttConfig, MQTT | {"topic_prefix": "rxd/#"}, "cannot stand in a topic"),
+        (MqttConfig, MQTT | {"password": "x"}, "password_file or password_env"),
+        (MqttConfig, MQTT | {"password_env": "X"}, "needs a username"),
+        (MqttConfig, MQTT | {"ca_file": "ca.pem"}, "need tls = true"),
+        (CurveConfig, {"secret_key_file": "s"}, "no client could connect"),
+        (CurveConfig, {"secret_key_file": "s", "allowed_keys": ["#" * 40]}, "40 characters of Z85"),
+    ],
+)
+def test_mistakes_name_their_cause(model, table, cause):
+    with pytest.raises(ValidationError, match=cause):
+        model.model_validate(table)
