@@ -75,11 +75,17 @@ def _reachable(address: Address) -> Address:
     return address
 
 
+def _without_login(value: Any) -> Any:
+    if "@" in str(value):  # not repeated, since it may hold a password
+        raise InputError("give host:port alone, without a scheme, user name or password")
+    return value
+
+
 def _listed(value: Any) -> Any:
     return [value] if isinstance(value, str) else value
 
 
-Server = Annotated[HostPort, AfterValidator(_reachable)]
+Server = Annotated[HostPort, AfterValidator(_reachable), BeforeValidator(_without_login)]
 CurveKey = Annotated[str, AfterValidator(parse_curve_key)]
 QueueLength = Annotated[Whole, Field(ge=1, le=1_000_000)]
 OffsetDb = Annotated[float, Field(ge=-200, le=200)]

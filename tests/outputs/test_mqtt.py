@@ -8,9 +8,18 @@ from pathlib import Path
 import pytest
 from structlog.testing import capture_logs
 
+from rxd.config import load_config
 from rxd.errors import InputError
 from rxd.outputs import check_outputs
-from tests.support.bursts import CLOCK, WAIT_S, make_burst, make_config, message_validator, open_outputs
+from tests.support.bursts import (
+    CLOCK,
+    RECEIVER,
+    WAIT_S,
+    make_burst,
+    make_config,
+    message_validator,
+    open_outputs,
+)
 from tests.support.daemon import free_port, wait_for
 from tests.support.mosquitto import Broker, Consumer, program
 
@@ -203,6 +212,21 @@ def test_a_message_that_the_broker_rejects_is_a_counted_drop(guarded, monkeypatc
 def test_a_secret_that_cannot_be_read_is_named(settings, cause):
     with pytest.raises(InputError, match=cause):
         check_outputs(make_config(table(free_port(), settings)))
+
+
+@pytest.mark.parametrize(
+    "config",
+    [
+        table(1883, 'username = "u"\npassword = "hunter2"'),
+        table(1883, 'username = "u"\npassword_env = "hunter2"'),
+        table(1883).replace("127.0.0.1", "mqtt://u:hunter2@127.0.0.1"),
+    ],
+)
+def test_a_password_in_the_wrong_place_is_not_repeated(config, tmp_path):
+    (tmp_path / "rxd.toml").write_text(RECEIVER + config)
+    with pytest.raises(InputError, match=r"forward\.mqtt") as error:
+        check_outputs(load_config(tmp_path / "rxd.toml"))
+    assert "hunter2" not in str(error.value)
 
 
 def test_without_paho_the_error_gives_the_command(monkeypatch):
