@@ -29,7 +29,7 @@ EXIT_INTERRUPTED = 130
 
 
 class _ShowVersion(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, *_: Any) -> None:  # type: ignore[override]
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any) -> None:
         from importlib.metadata import version
 
         print(f"rxd {version('rxd')}")
@@ -59,8 +59,8 @@ def build_parser(chosen: str | None) -> argparse.ArgumentParser:
             "--log-level",
             choices=("debug", "info", "warning", "error"),
             type=str.lower,
-            default="info",
-            help="(default: info)",
+            default=command.get_default("log_level") or "info",
+            help="(default: %(default)s)",
         )
         logs.add_argument(
             "--log-format",
@@ -83,11 +83,6 @@ def _join_negative_values(words: Sequence[str]) -> list[str]:
     return joined
 
 
-def printable(text: str) -> str:
-    """`text` with the control characters that a file or its name may have brought made visible."""
-    return "".join(c if c.isprintable() or c == "\n" else c.encode("unicode_escape").decode() for c in text)
-
-
 def main(argv: Sequence[str] | None = None) -> int:
     words = _join_negative_values(sys.argv[1:] if argv is None else argv)
     chosen = words[0] if words else None
@@ -97,19 +92,19 @@ def main(argv: Sequence[str] | None = None) -> int:
             signal.signal(number, lambda *_: os._exit(0))
     # rxd has no large matrices, and BLAS's idle threads would spin on the cores that it needs.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    from rxd import logs  # slow, so after the handlers
+
     try:
         parser = build_parser(chosen)
         if not words:
             parser.print_help(sys.stderr)
             return EXIT_BAD_INPUT
         args = parser.parse_args(words)
-        from rxd import logs
-
         logs.configure(args.log_level, args.log_format)
         status: int = args._run(args)
         sys.stdout.flush()
     except InputError as error:
-        print(f"rxd {chosen}: error: {printable(str(error))}", file=sys.stderr)
+        print(f"rxd {chosen}: error: {logs.printable(str(error))}", file=sys.stderr)
         return EXIT_BAD_INPUT
     except BrokenPipeError:
         # The reader, such as `head`, has all that it wants. Python would complain as it flushes on exit.

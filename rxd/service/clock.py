@@ -9,7 +9,7 @@ import threading
 import time
 from collections import deque
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 
 _MARK_S = 0.5
 _WINDOW_S = 3.0  # a crystal 100 ppm off drifts 0.3 ms in this time
@@ -91,6 +91,14 @@ class SampleClock:
             return samples / elapsed_s if elapsed_s > 0 else None
 
 
+def time_after(start: datetime | None, seconds: float) -> datetime | None:
+    """A time in a recording. None if it has no start time, or one at the very end of the calendar."""
+    try:
+        return start and start + timedelta(seconds=seconds)
+    except OverflowError:
+        return None
+
+
 def _wall_offset_s() -> float:
-    """Wall time less monotonic time. A pause between the two readings only lowers it: take the best of few."""
+    """Wall time less monotonic time. A pause between the two readings lowers it: take the highest."""
     return max(time.time() - time.monotonic() for _ in range(3))

@@ -82,7 +82,7 @@ class _StatusCollector(Collector):
 
 
 class _Endpoint:
-    """As much HTTP as a scraper needs. prometheus-client's own server would start a thread for each client."""
+    """As much HTTP as a scraper needs. prometheus-client's own server starts a thread for each client."""
 
     def __init__(self, status: Callable[[], Mapping[str, Any]], problem: Callable[[], str | None]) -> None:
         self._registry = CollectorRegistry()

@@ -1,5 +1,6 @@
 """Turns the running parts' counters into `status` fields, and into warnings that say what to change."""
 
+import statistics
 import time
 from collections import Counter
 from collections.abc import Sequence
@@ -10,16 +11,49 @@ import structlog
 from rxd.channel import Channel
 from rxd.logs import Throttle
 from rxd.records import Burst, Outcome
-from rxd.service.pipeline import available_cores
+from rxd.service.pipeline import Pipeline, available_cores
 from rxd.service.supervisor import SourceState, Supervisor
 
 log = structlog.get_logger()
 
+STATUS_INTERVAL_S = 1.0
 _SILENT_S = 1.0
 _CLIPPED_SHARE = 1e-4
 _RATE_TOLERANCE = 0.005  # crystals are within 0.02 %
 _CALM_S = 5.0  # a warning stands until its cause has been absent this long
 _REPEAT_S = 60.0
+
+
+def status_fields(
+    state: SourceState, channels: Sequence[Channel], pipeline: Pipeline | None, outcomes: Counter[Outcome]
+) -> dict[str, Any]:
+    """A status from a pipeline alone, which is all that a replay has. `Monitor` adds the source's part."""
+    noise = pipeline.noise_dbfs if pipeline else [None] * len(channels)
+    levels = [None if level is None else round(level, 2) for level in noise]
+    known = [level for level in levels if level is not None]
+    received = pipeline.samples_decoded if pipeline else 0
+    return {
+        "source_state": state.value,
+        "sample_rate_hz": pipeline.sample_rate_hz if pipeline else None,
+        "center_hz": pipeline.center_hz if pipeline else None,
+        "samples_received": received,
+        "samples_dropped": pipeline.ring.tail - received if pipeline else 0,
+        "overflows": 0,
+        "reconnects": 0,
+        "detections_dropped": pipeline.dropped_alarms if pipeline else 0,
+        "load": round(pipeline.busy_s / pipeline.decoded_s, 4) if pipeline and received else 0.0,
+        "backlog_s": round(pipeline.ring.backlog / pipeline.sample_rate_hz, 3) if pipeline else 0.0,
+        "noise_floor_dbfs": statistics.median_low(known) if known else None,
+        "channels": [
+            {
+                "frequency_hz": channel.frequency_hz,
+                "bandwidth_hz": channel.bandwidth_hz,
+                "noise_floor_dbfs": level,
+            }
+            for channel, level in zip(channels, levels, strict=True)
+        ],
+        "outcomes": {outcome.value: outcomes[outcome] for outcome in Outcome},
+    }
 
 
 class Monitor:
@@ -59,15 +93,11 @@ class Monitor:
 
     def fields(self) -> dict[str, Any]:
         supervisor, stream = self._supervisor, self._supervisor.stream
-        pipeline = stream.pipeline if stream else None
-        noise = pipeline.noise_dbfs if pipeline else [None] * len(self._channels)
-        known = sorted(level for level in noise if level is not None)
-        return {
-            "source_state": self.state.value,
+        return status_fields(
+            self.state, self._channels, stream.pipeline if stream else None, self.outcomes
+        ) | {
             "source": stream.info.description if stream else None,
             "source_error": supervisor.error,
-            "sample_rate_hz": stream.info.sample_rate_hz if stream else None,
-            "center_hz": stream.info.center_hz if stream else None,
             "uptime_s": round(time.monotonic() - self._started_s, 3),
             "samples_received": supervisor.samples_received,
             "samples_dropped": supervisor.samples_dropped,
@@ -75,19 +105,7 @@ class Monitor:
             "overflows": supervisor.overflows,
             "overruns": supervisor.overruns,
             "reconnects": supervisor.reconnects,
-            "detections_dropped": pipeline.dropped_alarms if pipeline else 0,
             "load": round(self._load, 4),
-            "backlog_s": round(pipeline.ring.backlog / pipeline.sample_rate_hz, 3) if pipeline else 0.0,
-            "noise_floor_dbfs": round(known[len(known) // 2], 2) if known else None,
-            "channels": [
-                {
-                    "frequency_hz": channel.frequency_hz,
-                    "bandwidth_hz": channel.bandwidth_hz,
-                    "noise_floor_dbfs": None if level is None else round(level, 2),
-                }
-                for channel, level in zip(self._channels, noise, strict=True)
-            ],
-            "outcomes": {outcome.value: self.outcomes[outcome] for outcome in Outcome},
             "warnings": sorted(self._last_seen_s),
         }
 

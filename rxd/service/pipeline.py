@@ -3,7 +3,7 @@
 import math
 import os
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass
@@ -33,6 +33,15 @@ def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def load_receiver(announce: Callable[[str], object]) -> None:
+    """Load the kernels now, not at the first burst. `announce` hears of it if that will be slow."""
+    from rxd import receiver
+
+    if not receiver.is_compiled():
+        announce("compiling the receiver for this machine, which is done once and can take a minute")
+    receiver.warm_up()
+
+
 @dataclass(frozen=True, slots=True)
 class Buffering:
     """How far the source may run ahead of the receiver, and what happens then."""
@@ -56,7 +65,7 @@ class Pipeline:
         *,
         workers: int = 1,
         detail: bool = False,
-        buffering: Buffering = Buffering(),  # noqa: B008 (frozen)
+        buffering: Buffering = Buffering(),
         start_sample: int = 0,
     ) -> None:
         self.channels = tuple(channels)
@@ -74,13 +83,18 @@ class Pipeline:
         # A radio goes on writing while the receiver works on one block: leave room for both.
         capacity = max(backlog, self._block) if buffering.waits else backlog + 2 * self._block
         self.ring = Ring(capacity, waits=buffering.waits, history=history, start=start_sample)
-        self._drain_until = float("inf")
+        self._drain_until = math.inf
+        self._noise_due_s = 0.0
 
         # For other threads to read.
         self.busy_s = 0.0  # wall time spent in the receiver
-        self.decoded_s = 0.0  # the length of the signal that it was given
+        self.samples_decoded = 0
         self.noise_dbfs: list[float | None] = [None] * len(channels)
         self.dropped_alarms = 0
+
+    @property
+    def decoded_s(self) -> float:
+        return self.samples_decoded / self.sample_rate_hz
 
     def _open_receiver(self) -> "Receiver":
         if self._receiver is None:
@@ -101,6 +115,9 @@ class Pipeline:
             # One long gap cuts the fewest frames. Dropping a little of each block would cut them all.
             self.ring.shed()
         block = self.ring.read(self._least, self._block, _IDLE_STEP_S)
+        if block is None or time.monotonic() >= self._noise_due_s:
+            self._noise_due_s = time.monotonic() + BLOCK_S
+            self.noise_dbfs = receiver.noise_dbfs()
         if block is None:
             return receiver.finish(), False
         began = time.monotonic()
@@ -109,19 +126,16 @@ class Pipeline:
             bursts = bursts + receiver.feed(block.samples)
         self.ring.release()
         self.busy_s += time.monotonic() - began
-        self.decoded_s += len(block.samples) / self.sample_rate_hz
+        self.samples_decoded += len(block.samples)
         self.dropped_alarms = receiver.dropped_alarms
         return bursts, True
 
     def run(self, on_step: Callable[[list[Burst]], None]) -> None:
         """Decode until the ring is closed and drained. `on_step` gets each block's bursts, even if none."""
         try:
-            more, measure_at = True, 0.0
+            more = True
             while more:
                 bursts, more = self.step()
-                if time.monotonic() >= measure_at or not more:
-                    self.noise_dbfs = self._open_receiver().noise_dbfs()
-                    measure_at = time.monotonic() + BLOCK_S
                 on_step(bursts)
         finally:
             self.close()
@@ -155,11 +169,11 @@ def decode_recording(
     *,
     workers: int = 1,
     detail: bool = False,
-    on_progress: Callable[[int], None] | None = None,
-) -> Iterator[Burst]:
+    on_progress: Callable[[Pipeline], None] | None = None,
+) -> Generator[Burst, None, None]:
     """Every burst of a recording, at full speed and in constant memory.
 
-    `on_progress` is called after each block with the number of samples done.
+    `on_progress` is called after each block. The `ring.tail` of its argument is the number of samples done.
     """
     rate_hz, center_hz = recording.sample_rate_hz, recording.center_hz
     size = block_samples(rate_hz)
@@ -193,6 +207,6 @@ def decode_recording(
                 bursts, more = pipeline.step()
                 yield from bursts
             if on_progress:
-                on_progress(ring.tail)
+                on_progress(pipeline)
     if failures:
         raise failures[0]

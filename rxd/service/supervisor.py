@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from datetime import datetime, timedelta
+from datetime import datetime
 
 import numpy as np
 import structlog
@@ -15,6 +15,7 @@ import structlog
 from rxd.arrays import Samples
 from rxd.errors import InputError
 from rxd.logs import Throttle
+from rxd.service.clock import time_after
 from rxd.service.pipeline import Pipeline
 from rxd.service.timeline import Timeline
 from rxd.sources.base import Block, Source, SourceError, StreamInfo
@@ -62,7 +63,7 @@ class Stream:
     def time_of(self, sample: float) -> datetime | None:
         if self.timeline:
             return self.timeline.clock.time_of(sample)
-        return self.start_time and self.start_time + timedelta(seconds=sample / self.info.sample_rate_hz)
+        return time_after(self.start_time, sample / self.info.sample_rate_hz)
 
 
 class Supervisor:

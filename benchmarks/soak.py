@@ -1,0 +1,163 @@
+"""`rxd run` on stand-in radios that keep failing: no frame lost outside a gap, none twice, nothing leaking.
+
+    python -m benchmarks.soak [--minutes 20] [--faults 100] [--radio pluto]
+
+Each radio gets its own daemon, its own faults, and the whole time. Exits 1 if a check fails.
+"""
+
+import argparse
+import itertools
+import json
+import random
+import statistics
+import sys
+import tempfile
+import time
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+from tests.support.air import Air
+from tests.support.daemon import Daemon
+from tests.support.pluto import StandInPluto
+from tests.support.scene import Scene, unix_time
+from tests.support.soapy import StandInSoapy
+
+RATES_HZ = {"pluto": 600e3, "soapy": 300e3}
+EDGE_S = 0.05  # a Pluto tells where a gap is only to within a buffer or two
+TIME_LIMIT_S = 0.05
+MEMORY_LIMIT_MB = 5
+
+
+def inject(radio, kind, rng):
+    if kind == "overflow":
+        lost_s = rng.uniform(0.02, 0.4)
+        radio.overflow(lost_s)
+        time.sleep(lost_s)
+        return
+    begin, end, duration_s = {
+        "dropped link": (radio.unplug, radio.plug, rng.uniform(0.1, 1.2)),
+        "short stall": (radio.stall, radio.resume, rng.uniform(0.2, 0.8)),
+        "long stall": (radio.stall, radio.resume, rng.uniform(2.3, 3.0)),
+    }[kind]
+    begin()
+    time.sleep(duration_s)
+    end()
+
+
+def wait_for_packet_after(daemon, moment):
+    daemon.wait(lambda: any(unix_time(each) > moment for each in daemon.messages["packet"]), "packets", 30)
+
+
+def usage(pid):
+    fields = dict(line.split(":", 1) for line in Path(f"/proc/{pid}/status").read_text().splitlines())
+    return {
+        "memory_mb": int(fields["VmRSS"].split()[0]) / 1024,
+        "threads": int(fields["Threads"]),
+        "descriptors": len(list(Path(f"/proc/{pid}/fd").iterdir())),
+    }
+
+
+def untouched_frames(scene, radio, begin, end):
+    """The (lap, index) of each frame sent from `begin` to `end`, and of those clear of gaps."""
+    air, runs, edge = radio.air, radio.delivered(), EDGE_S * scene.rate_hz
+    sent, untouched = set(), set()
+    for lap in range(int((end - air.epoch) / air.period_s) + 1):
+        for index, frame in enumerate(scene.frames):
+            first, last = (sample + lap * len(air.samples) for sample in (frame.start, frame.stop))
+            if begin < air.time_of(first) and air.time_of(last) < end:
+                sent.add((lap, index))
+                if any(start + edge <= first and last <= stop - edge for start, stop in runs):
+                    untouched.add((lap, index))
+    return sent, untouched
+
+
+def soak(name, seconds, fault_count, folder):
+    scene = Scene(32, RATES_HZ[name], spacing_s=0.2)
+    air = Air(scene.samples, scene.rate_hz)
+    heard, time_errors, sequence = Counter(), [], Counter()
+
+    def on_message(topic, message, _):
+        sequence["gaps"] += topic in sequence and message["seq"] != sequence[topic] + 1
+        sequence[topic] = message["seq"]
+        if topic == "packet" and bytes.fromhex(message["payload"]) not in scene.payloads:
+            sequence["wrong"] += 1
+        elif topic == "packet":
+            lap, index, error_s = scene.locate(message, air)
+            heard[lap, index] += 1
+            time_errors.append(abs(error_s))
+
+    rng, faults, usages = random.Random(1), [], []
+    kinds = itertools.cycle(["overflow", "dropped link", "short stall", "overflow", "long stall"])
+    radio = StandInPluto(air) if name == "pluto" else StandInSoapy(air, folder / "radio")
+    with radio, Daemon(folder, scene.radio_config(radio), on_message=on_message) as daemon:
+        daemon.wait_state("streaming")
+        begin = time.time()
+        for number in range(fault_count):
+            time.sleep(max(begin + (number + 0.3) * seconds / fault_count - time.time(), 0) + rng.random())
+            usages.append(usage(daemon.process.pid))
+            faults.append(next(kinds))
+            inject(radio, faults[-1], rng)
+            wait_for_packet_after(daemon, time.time() + 0.7)
+        time.sleep(max(begin + seconds - time.time(), 0))
+        end = time.time()
+        time.sleep(0.5)
+        exit_status = daemon.stop()
+        sent, untouched = untouched_frames(scene, radio, begin, end)
+
+    quarter = max(len(usages) // 4, 1)
+    early, late = usages[quarter : 2 * quarter], usages[-quarter:]
+    levels = {
+        key: [statistics.median(each[key] for each in part) for part in (early, late)] for key in usages[0]
+    }
+    report = {
+        "radio": name,
+        "minutes": round((end - begin) / 60, 1),
+        "faults": Counter(faults),
+        "reconnects": daemon.status["reconnects"],
+        "overflows": daemon.status["overflows"],
+        "frames_sent": len(sent),
+        "frames_heard": len(sent & heard.keys()),
+        "frames_clear_of_gaps": len(untouched),
+        "lost_clear_of_gaps": len(untouched - heard.keys()),
+        "published_twice": sum(count > 1 for count in heard.values()),
+        "wrong_payloads": sequence["wrong"],
+        "seq_gaps": sequence["gaps"],
+        "worst_time_error_ms": round(1000 * max(time_errors), 1),
+        **{
+            f"{key}_second_and_last_quarter": [round(level, 1) for level in pair]
+            for key, pair in levels.items()
+        },
+        "exit_status": exit_status,
+    }
+    must_be_zero = ("lost_clear_of_gaps", "published_twice", "wrong_payloads", "seq_gaps", "exit_status")
+    failed = [key for key in must_be_zero if report[key]]
+    failed += [
+        key for key, (a, b) in levels.items() if b - a > (MEMORY_LIMIT_MB if key == "memory_mb" else 0)
+    ]
+    failed += ["time"] * (max(time_errors) > TIME_LIMIT_S) + ["no frame was clear of gaps"] * (not untouched)
+    return report | {"failed": failed}
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--minutes", type=float, default=20)
+    parser.add_argument("--faults", type=int, help="for each radio (default: 6 a minute)")
+    parser.add_argument("--radio", choices=RATES_HZ, help="(default: both at once)")
+    args = parser.parse_args()
+    fault_count = max(args.faults or round(6 * args.minutes), 2)
+
+    def run(name):
+        with tempfile.TemporaryDirectory() as folder:
+            return soak(name, 60 * args.minutes, fault_count, Path(folder))
+
+    with ThreadPoolExecutor() as pool:
+        reports = list(pool.map(run, [args.radio] if args.radio else RATES_HZ))
+    print(json.dumps(reports, indent=2))
+    return 1 if any(report["failed"] for report in reports) else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,184 @@
+"""Decode a recording at full speed, dropping nothing.
+
+The channels come from the config and --plan, else from the recording if rxd made it. Without any of those
+there is one at the centre: 125 kHz, both waveforms, SF7 to SF12. Flags then change their settings.
+"""
+
+import argparse
+import sys
+import time
+from collections import Counter
+from collections.abc import Callable
+from contextlib import closing
+from pathlib import Path
+
+from rxd.channel import Channel
+from rxd.cli import flags
+from rxd.cli.progress import progress_bar
+from rxd.cli.tables import PacketTable
+from rxd.config import Config, check_channels, load_config
+from rxd.config.outputs import PcapConfig, parse_endpoint
+from rxd.config.service import MAX_WORKERS
+from rxd.errors import InputError
+from rxd.logs import Throttle, note
+from rxd.outputs import Message, Outputs, Stamp, encode
+from rxd.recordings import Hints, Recording, open_recording
+from rxd.records import Burst, Outcome
+from rxd.service.clock import time_after
+from rxd.service.monitor import STATUS_INTERVAL_S, status_fields
+from rxd.service.pipeline import Pipeline, available_cores, decode_recording, load_receiver
+from rxd.service.supervisor import SourceState
+from rxd.units import format_hz
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", metavar="FILE", help="SigMF, WAV, bare samples and more, or - for standard input")
+    add("-c", "--config", metavar="FILE", help="take channels, outputs and defaults from a config")
+    add(
+        "--workers",
+        type=flags.whole(1, MAX_WORKERS),
+        metavar="N",
+        help="threads (default: one for each core)",
+    )
+    add = parser.add_argument_group("results").add_argument
+    add("--json", action="store_true", help="print one message a line, not a table")
+    add("--telemetry", action="store_true", help="print telemetry too; the table gains the failed bursts")
+    add("--publish", action="store_true", help="also publish, once a first subscriber is there")
+    add("--endpoint", type=flags.flag_type(parse_endpoint), help="where --publish binds")
+    add("--pcap", metavar="FILE", help="write LoRa packets for Wireshark; - is standard output")
+    flags.add_recording_flags(parser)
+    flags.add_channel_flags(parser)
+
+
+def _settings(args: argparse.Namespace) -> Config:
+    config = load_config(args.config) if args.config else Config()
+    if args.plan:
+        config = config.with_plan(args.plan)
+    if args.endpoint:
+        if not args.publish:
+            raise InputError("--endpoint goes with --publish")
+        publish = config.publish.model_copy(update={"endpoint": args.endpoint, "enabled": True})
+        config = config.model_copy(update={"publish": publish})
+    if args.pcap:
+        offset_db = config.pcap.rssi_offset_db if config.pcap else 0.0
+        config = config.model_copy(
+            update={"pcap": PcapConfig(path=Path(args.pcap), rssi_offset_db=offset_db)}
+        )
+    if config.pcap and config.pcap.to_stdout and args.json:
+        raise InputError("--json and a pcap cannot share standard output; give --pcap a file")
+    return config
+
+
+def choose_channels(args: argparse.Namespace, config: Config, recording: Recording) -> tuple[Channel, ...]:
+    base = config.channels() or recording.channels or (Channel(frequency_hz=recording.center_hz),)
+    channels = flags.apply_channel_flags(args, base, recording.center_hz)
+    check_channels(channels, recording.sample_rate_hz, recording.center_hz)
+    return channels
+
+
+def describe(channels: tuple[Channel, ...]) -> str:
+    def listed(values: list[str]) -> str:
+        distinct = list(dict.fromkeys(values))
+        return ", ".join(distinct if len(distinct) <= 8 else [*distinct[:2], "...", distinct[-1]])
+
+    return (
+        f"listening at {listed([format_hz(channel.frequency_hz) for channel in channels])}; "
+        f"bandwidth {listed([format_hz(channel.bandwidth_hz) for channel in channels])}; "
+        f"{listed([waveform for channel in channels for waveform in channel.waveforms])}; "
+        f"SF {listed([str(sf) for channel in channels for sf in channel.sfs])}"
+    )
+
+
+def _printer(
+    args: argparse.Namespace, config: Config, recording: Recording
+) -> Callable[[list[Message]], None]:
+    """Prints one burst's messages: its packet if it has one, then its telemetry."""
+    table = PacketTable(sample_rate_hz=recording.sample_rate_hz)
+
+    def show(messages: list[Message]) -> None:
+        shown = messages if args.telemetry else messages[:-1]
+        if not shown or (config.pcap and config.pcap.to_stdout):
+            return
+        if args.json:
+            sys.stdout.write("".join(encode(message).decode() + "\n" for message in shown))
+            sys.stdout.flush()
+        else:
+            table.add(shown[0])
+
+    return show
+
+
+class _Replay:
+    """One pass over a recording, into the outputs."""
+
+    def __init__(self, recording: Recording, channels: tuple[Channel, ...], outputs: Outputs) -> None:
+        self._recording = recording
+        self._channels = channels
+        self._outputs = outputs
+        self._pipeline: Pipeline | None = None
+        self._warnings_noted = 0
+        self.outcomes: Counter[Outcome] = Counter()
+
+    def run(self, workers: int, show: Callable[[list[Message]], None]) -> None:
+        recording, status_due = self._recording, Throttle(STATUS_INTERVAL_S)
+        with progress_bar("Decoding", recording.total_samples, recording.sample_rate_hz) as advance:
+
+            def on_progress(pipeline: Pipeline) -> None:
+                self._pipeline = pipeline
+                advance(pipeline.samples_decoded)
+                self._note_warnings()
+                if status_due.ready():
+                    self._send_status(SourceState.STREAMING)
+
+            bursts = decode_recording(recording, self._channels, workers=workers, on_progress=on_progress)
+            with closing(bursts):
+                for burst in bursts:
+                    self.outcomes[burst.outcome] += 1
+                    if burst.error:
+                        note(f"burst {burst.burst_id} could not be processed:\n{burst.error}", warning=True)
+                    show(self._outputs.burst(burst, self._stamp(burst)))
+        self._send_status(SourceState.ENDED)
+
+    def _stamp(self, burst: Burst) -> Stamp:
+        rate_hz, start = self._recording.sample_rate_hz, self._recording.start_time
+        return Stamp(rate_hz, time_after(start, burst.data_start_sample / rate_hz))
+
+    def _send_status(self, state: SourceState) -> None:
+        self._outputs.status(status_fields(state, self._channels, self._pipeline, self.outcomes))
+
+    def _note_warnings(self) -> None:
+        for warning in self._recording.warnings[self._warnings_noted :]:
+            self._warnings_noted += 1
+            note(warning, warning=True)
+
+    def summary(self, elapsed_s: float) -> str:
+        packets = self.outcomes[Outcome.DECODED]
+        failures = [
+            f"{n} {outcome}" for outcome, n in self.outcomes.items() if outcome is not Outcome.DECODED
+        ]
+        signal_s = self._pipeline.decoded_s if self._pipeline else 0.0
+        text = f"{packets} packet{'s' * (packets != 1)} from {signal_s:.2f} s of signal, in {elapsed_s:.2f} s"
+        return f"{text}; bursts not decoded: {', '.join(failures)}" if failures else text
+
+
+def run(args: argparse.Namespace) -> int:
+    config = _settings(args)
+    source = config.source
+    from_config = Hints(
+        format=source.format, sample_rate_hz=source.sample_rate_hz, center_hz=source.center_hz
+    )
+    with open_recording(args.file, flags=flags.recording_hints(args), config=from_config) as recording:
+        for assumption in recording.assumptions:
+            note(f"assumed {assumption}")
+        channels = choose_channels(args, config, recording)
+        note(describe(channels))
+        with Outputs(config, publish=args.publish, lossless=True) as outputs:
+            load_receiver(note)
+            if outputs.endpoint:
+                note(f"waiting for a subscriber on {outputs.endpoint}")
+                outputs.wait_for_subscriber()
+            replay, began_s = _Replay(recording, channels, outputs), time.monotonic()
+            replay.run(args.workers or available_cores(), _printer(args, config, recording))
+            note(replay.summary(time.monotonic() - began_s))
+    return 0

@@ -1,0 +1,60 @@
+"""From `[source]` to a source."""
+
+from contextlib import ExitStack
+
+import numpy as np
+import structlog
+
+from rxd.config import Config, check_channels
+from rxd.config.tuning import tuning_notes
+from rxd.service.supervisor import Input
+
+log = structlog.get_logger()
+
+
+def open_input(config: Config, resources: ExitStack) -> Input:
+    """Check what can be checked without a radio. A file is opened now, and closed with `resources`."""
+    section = config.source
+    section.check_runnable()
+    if unused := section.unused_keys():
+        log.warning(f"these keys have no effect on a {section.kind} source", keys=unused)
+    if section.kind == "file" and config.channels():
+        return _file(config, resources)
+    rate_hz, center_hz = config.tuning()  # also refuses a config with no channel
+    for remark in tuning_notes(config.channels(), config.radio, rate_hz, center_hz) if config.radio else ():
+        log.warning(remark)
+    if section.kind == "pluto":
+        from rxd.sources.pluto import PlutoSource
+
+        return Input(PlutoSource(section, rate_hz, center_hz))
+    if section.kind == "soapy":
+        from rxd.sources.soapy import SoapySource
+
+        return Input(SoapySource(section, rate_hz, center_hz))
+
+    from rxd.sources.simulated import SimulatedSource, endless_traffic
+
+    rng = np.random.default_rng(section.seed)
+    traffic = endless_traffic(config.channels(), section.snr_db, section.interval_s, rng)
+    widest_hz = max(channel.bandwidth_hz for channel in config.channels())
+    noise_power = SimulatedSource.noise_power_for(section.snr_db, widest_hz, rate_hz)
+    return Input(SimulatedSource(traffic, rate_hz, center_hz, rng, noise_power=noise_power))
+
+
+def _file(config: Config, resources: ExitStack) -> Input:
+    from rxd.recordings import Hints, open_recording
+    from rxd.sources.file import FileSource
+
+    section, as_radio = config.source, config.processing.file_as_radio
+    hints = Hints(format=section.format, sample_rate_hz=section.sample_rate_hz, center_hz=section.center_hz)
+    recording = resources.enter_context(open_recording(str(section.path), config=hints))
+    for assumption in recording.assumptions:
+        log.info("assumed", detail=assumption)
+    check_channels(config.channels(), recording.sample_rate_hz, recording.center_hz)
+    return Input(
+        FileSource(recording, str(section.path), loop=section.loop),
+        waits=not as_radio,
+        live=as_radio,
+        start_time=recording.start_time,
+        full_scale_known=not str(recording.format).startswith("cf"),
+    )

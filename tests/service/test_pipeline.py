@@ -1,0 +1,116 @@
+import threading
+import tracemalloc
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+
+from rxd.channel import Channel
+from rxd.errors import InputError
+from rxd.records import Outcome
+from rxd.service.pipeline import Buffering, Pipeline, decode_recording
+from rxd.sources.base import Block
+from tests.support.scene import CENTER_HZ, FREQUENCY_HZ
+
+CHANNELS = [Channel(FREQUENCY_HZ, sfs=(7, 8)), Channel(FREQUENCY_HZ - 130e3, sfs=(7,))]
+
+
+@dataclass
+class Pieces:
+    """A recording made of the given blocks. One that is an exception is raised."""
+
+    pieces: list
+    sample_rate_hz: float
+    center_hz: float = CENTER_HZ
+    seekable: bool = True
+
+    def blocks(self, max_samples):
+        for piece in self.pieces:
+            if isinstance(piece, Exception):
+                raise piece
+            yield Block(piece.samples[:0], piece.lost_before)
+            for start in range(0, len(piece.samples), max_samples):
+                yield Block(piece.samples[start : start + max_samples])
+
+
+def decoded(bursts):
+    return {burst.packet.payload: burst.data_start_sample for burst in bursts if burst.packet}
+
+
+def expected(frames):
+    return pytest.approx({frame.payload: frame.data_start for frame in frames}, abs=0.5)
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_a_gap_loses_only_the_frame_that_it_cuts_and_shifts_no_time(scene, workers):
+    cut = scene.frames[3]
+    first, last = cut.stop - 4000, cut.stop + 1000
+    recording = Pieces(
+        [Block(scene.samples[:first]), Block(scene.samples[last:], last - first)], scene.rate_hz
+    )
+    positions = []
+    bursts = list(
+        decode_recording(
+            recording, CHANNELS, workers=workers, on_progress=lambda p: positions.append(p.ring.tail)
+        )
+    )
+    assert decoded(bursts) == expected(frame for frame in scene.frames if frame is not cut)
+    assert [burst.outcome for burst in bursts if not burst.packet] == [Outcome.SAMPLES_LOST]
+    assert positions == sorted(positions)
+    assert positions[-1] == len(scene.samples)
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_a_read_error_comes_after_every_burst_before_it(scene, workers):
+    pieces = [Block(scene.samples[: scene.frames[2].stop]), InputError("bad sector")]
+    bursts = []
+    with pytest.raises(InputError, match="bad sector"):
+        bursts.extend(decode_recording(Pieces(pieces, scene.rate_hz), CHANNELS, workers=workers))
+    assert decoded(bursts) == expected(scene.frames[:3])
+
+
+def test_leaving_early_leaves_no_thread(scene):
+    before = set(threading.enumerate())
+    bursts = decode_recording(Pieces([Block(scene.samples)] * 20, scene.rate_hz), CHANNELS, workers=2)
+    next(bursts)
+    bursts.close()
+    assert set(threading.enumerate()) <= before
+
+
+def test_memory_does_not_grow_with_the_recordings_length(scene):
+    def peak_bytes(laps):
+        tracemalloc.start()
+        try:
+            bursts = decode_recording(Pieces([Block(scene.samples)] * laps, scene.rate_hz), CHANNELS[:1])
+            assert sum(1 for burst in bursts if burst.packet) == laps * len(scene.frames)
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    peak_bytes(1)  # loads the kernels
+    assert peak_bytes(20) < peak_bytes(4) + scene.samples.nbytes
+
+
+def test_a_backlog_is_shed_in_one_piece_and_decoding_recovers(scene):
+    pipeline = Pipeline(CHANNELS, scene.rate_hz, CENTER_HZ, buffering=Buffering(0.2, waits=False))
+    behind = scene.frames[5].start - 3000
+    pipeline.ring.write(scene.samples[:behind])
+    bursts = pipeline.step()[0]
+    for piece in np.array_split(scene.samples[behind:], 20):
+        pipeline.ring.write(piece)
+        bursts += pipeline.step()[0]
+    pipeline.ring.close()
+    pipeline.run(bursts.extend)
+    assert decoded(bursts) == expected(scene.frames[5:])
+    assert (pipeline.ring.overruns, pipeline.ring.samples_dropped) == (1, behind)
+
+
+@pytest.mark.parametrize(("drain_s", "count"), [(600, 8), (-1, 0)])
+def test_stopping_drains_the_ring_for_as_long_as_allowed(scene, drain_s, count):
+    pipeline = Pipeline(CHANNELS, scene.rate_hz, CENTER_HZ, buffering=Buffering(5))
+    pipeline.ring.write(scene.samples)
+    pipeline.stop(drain_s)
+    bursts = []
+    pipeline.run(bursts.extend)
+    assert decoded(bursts) == expected(scene.frames[:count])
+    assert pipeline.ring.samples_dropped == (0 if count else len(scene.samples))
