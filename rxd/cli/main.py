@@ -83,6 +83,17 @@ def _join_negative_values(words: Sequence[str]) -> list[str]:
     return joined
 
 
+def _import_structlog_alone() -> None:
+    """structlog imports much of rich if it can, which adds a tenth of a second for tracebacks that rxd
+    does not use."""
+    if "rich" not in sys.modules:
+        sys.modules["rich"] = None  # type: ignore[assignment]
+        try:
+            importlib.import_module("structlog")
+        finally:
+            del sys.modules["rich"]
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     words = _join_negative_values(sys.argv[1:] if argv is None else argv)
     chosen = words[0] if words else None
@@ -92,6 +103,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             signal.signal(number, lambda *_: os._exit(0))
     # rxd has no large matrices, and BLAS's idle threads would spin on the cores that it needs.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    _import_structlog_alone()
     from rxd import logs  # slow, so after the handlers
 
     try:

@@ -1,5 +1,6 @@
 """Source, ring, receiver, callback: the one path that every command's samples take."""
 
+import gc
 import math
 import os
 import time
@@ -40,6 +41,7 @@ def load_receiver(announce: Callable[[str], object]) -> None:
     if not receiver.is_compiled():
         announce("compiling the receiver for this machine, which is done once and can take a minute")
     receiver.warm_up()
+    gc.freeze()  # or each full collection would pause every thread to walk the compiler's objects
 
 
 @dataclass(frozen=True, slots=True)

@@ -6,7 +6,6 @@ from rxd.channel import Channel, LoraHeader, LoraOptions, RawFormat
 from rxd.cli import flags
 from rxd.errors import InputError
 
-
 DEFAULT = (Channel(868e6),)
 
 
