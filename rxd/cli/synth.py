@@ -136,8 +136,8 @@ def _check_flags(args: argparse.Namespace) -> None:
     else:
         if args.sf not in SPREADING_FACTORS:
             raise InputError(f"--sf {args.sf} is for LoRa alone; PSK-CSS takes 7 to 12")
-        if flags.raw_format(args) and (args.coding != "none" or args.cyclic_prefix):
-            raise InputError("a --raw burst takes neither --coding nor --cyclic-prefix")
+        if flags.raw_format(args) and args.coding != "none":
+            raise InputError("a --raw burst has no header to name a --coding in")
         idle = ["sync_word", "preamble", "implicit", "coding_rate", "no_crc", "ldro", "invert_iq"]
     for name in idle:
         if getattr(args, name) is not None and getattr(args, name) is not False:
@@ -161,7 +161,7 @@ def _frame(args: argparse.Namespace, payload: bytes) -> "Transmission":
             invert_iq=bool(args.invert_iq),
         )
     if raw := flags.raw_format(args):
-        return raw_burst(payload, args.sf, raw)
+        return raw_burst(payload, args.sf, raw, args.cyclic_prefix or 0)
     return psk_css_frame(payload, args.sf, args.psk_order or 4, args.coding, args.cyclic_prefix or 0)
 
 

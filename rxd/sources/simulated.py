@@ -8,11 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from rxd.arrays import Samples
-from rxd.channel import SPREADING_FACTORS, Channel, RawFormat, WaveformName
+from rxd.channel import SPREADING_FACTORS, Channel, WaveformName
 from rxd.sources.base import Block, StreamInfo
 from rxd.sources.pacing import Pacer
 from rxd.transmit import Impairments, Transmission, add_noise, lora_frame, psk_css_frame, raw_burst, render
 from rxd.waveforms.lora import default_ldro
+from rxd.waveforms.psk_css.coding import raw_length
 
 _LEVEL = 0.1  # the rms of the noise or of a signal, whichever is stronger
 _CRYSTAL_PPM = 10.0
@@ -35,17 +36,12 @@ class Emission:
         return self.start_s + self.transmission.chips / self.channel.bandwidth_hz
 
 
-def raw_payload_bits(sf: int, raw: RawFormat) -> int:
-    return raw.symbols * sf + (raw.symbols - raw.lead_in) * (raw.psk_order.bit_length() - 1)
-
-
 def frame_for(channel: Channel, waveform: WaveformName, sf: int, payload: bytes) -> Transmission:
     """A frame that `channel` is set to receive. The payload is cut or padded where its length is agreed."""
     if waveform == "psk-css":
         if channel.raw is None:
             return psk_css_frame(payload, sf)
-        length = raw_payload_bits(sf, channel.raw) // 8
-        return raw_burst(payload.ljust(length, b"\0")[:length], sf, channel.raw)
+        return raw_burst(payload[: raw_length(sf, channel.raw)], sf, channel.raw)
     options, header = channel.lora, channel.lora.implicit
     return lora_frame(
         payload.ljust(header.length, b"\0")[: header.length] if header else payload,
@@ -107,6 +103,8 @@ class SimulatedSource:
         return _LEVEL**2 / max(1.0, math.pow(10, strongest_snr_db / 10) * bandwidth_hz / sample_rate_hz)
 
     def open(self) -> StreamInfo:
+        if self._upcoming:  # the first may have to wait for the compiler, so not once time is running
+            self._admit(self._upcoming)
         self._pacer = Pacer(self._info.sample_rate_hz)
         return self._info
 
@@ -114,12 +112,11 @@ class SimulatedSource:
         if self._position >= self._length:
             return None
         start, stop = self._position, self._position + self._pacer.block_samples
-        while self._upcoming and (first := round(self._upcoming.start_s * self._info.sample_rate_hz)) < stop:
-            self._on_air.append((max(first, start), self._render(self._upcoming)))
-            self._upcoming = next(self._emissions, None)
+        while self._upcoming and self._upcoming.start_s * self._info.sample_rate_hz < stop:
+            self._admit(self._upcoming)
         samples = np.zeros(stop - start, np.complex64)
         for first, burst in self._on_air:
-            piece = burst[max(start - first, 0) : stop - first]
+            piece = burst[max(start - first, 0) : max(stop - first, 0)]
             offset = max(first - start, 0)
             samples[offset : offset + len(piece)] += piece
         self._on_air = [(first, burst) for first, burst in self._on_air if first + len(burst) > stop]
@@ -130,6 +127,10 @@ class SimulatedSource:
 
     def close(self) -> None:
         """There is nothing to release."""
+
+    def _admit(self, emission: Emission) -> None:
+        self._on_air.append((round(emission.start_s * self._info.sample_rate_hz), self._render(emission)))
+        self._upcoming = next(self._emissions, None)
 
     def _render(self, emission: Emission) -> Samples:
         rate_hz, channel = self._info.sample_rate_hz, emission.channel

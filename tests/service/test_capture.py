@@ -84,3 +84,10 @@ def test_the_daemon_saves_a_failed_burst_that_replay_reads_with_no_flags(scene, 
     assert again["outcome"] == first["outcome"] == "bad_crc"
     assert (again["frequency_hz"], again["cfo_hz"]) == (FREQUENCY_HZ, pytest.approx(first["cfo_hz"], abs=50))
     assert daemon.status["captures"] == {"saved": 1, "dropped": 0}
+
+
+def test_captures_named_by_the_first_release_still_count_toward_the_cap(scene, tmp_path):
+    old = tmp_path / "burst-20250301T120000.123456Z-42-psk-css-sf7-bad_crc.sigmf-data"
+    old.write_bytes(bytes(2_000_000))
+    assert capture_all(scene, tmp_path, max_bytes=2_000_000).saved == 8
+    assert not old.exists()
