@@ -20,7 +20,7 @@ _BYTES = {p + unit: scale for p, scale in (_PREFIXES | {"t": 10**12}).items() fo
 
 
 def _parse(text: str, units: dict[str, int], expected: str) -> Decimal:
-    tidy = text.strip().lower().replace("−", "-")
+    tidy = " ".join(text.lower().replace("−", "-").split())
     match = _QUANTITY.fullmatch(tidy) if len(tidy) <= _MAX_TEXT_CHARS else None
     if match is None or match[2] not in units:
         comma = "; use a point for decimals, and no commas" if "," in text else ""

@@ -106,7 +106,9 @@ class LoraConfig(Section):
 
     def options(self) -> LoraOptions:
         given = self.implicit
-        header = given and LoraHeader(given.length, _CODING_RATES.index(given.coding_rate) + 1, given.crc)
+        header = None
+        if given:
+            header = LoraHeader(given.length, _CODING_RATES.index(given.coding_rate) + 1, given.crc)
         sync_words = self.sync_word and tuple(sorted(set(self.sync_word)))
         return LoraOptions(sync_words, self.ldro, self.invert_iq, header)
 
@@ -143,7 +145,7 @@ class ChannelConfig(Section):
             waveforms=self._waveforms(),
             sfs=tuple(sorted(set(self.sf))),
             receiver=self.receiver,
-            raw=self.raw and RawFormat(self.raw.symbols, self.raw.lead_in, self.raw.psk_order),
+            raw=RawFormat(self.raw.symbols, self.raw.lead_in, self.raw.psk_order) if self.raw else None,
             lora=self.lora.options(),
         )
 

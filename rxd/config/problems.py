@@ -88,9 +88,7 @@ def _locate(finding: ErrorDetails, document: Any) -> list[str | int]:
     """The finding's path, without the steps that pydantic adds for unions and for lists of one."""
     path, node = [], document
     for step in finding["loc"]:
-        if (isinstance(node, dict) and step in node) or (
-            isinstance(node, list) and isinstance(step, int) and step < len(node)
-        ):
+        if step in (node if isinstance(node, dict) else range(len(node)) if isinstance(node, list) else ()):
             node = node[step]
         elif not (finding["type"] == "missing" and step == finding["loc"][-1]):
             continue

@@ -19,6 +19,7 @@ from rxd.recordings.container import MAX_METADATA_BYTES, Container, Warn
 from rxd.recordings.stream import ByteStream
 
 MAX_MEMBERS = 10_000
+MAX_MEMBER_BYTES = 1 << 42
 
 Members = dict[str, Callable[[], ByteStream]]
 
@@ -43,7 +44,13 @@ def is_archive(head: bytes) -> bool:
 
 def decompressed(stream: ByteStream, stack: ExitStack) -> ByteStream:
     opener = _decompressor(stream.peek(16))
-    return ByteStream(stack.enter_context(opener(stream.random_access(stack)))) if opener else stream
+    if opener is None:
+        return stream
+    file = stack.enter_context(opener(stream.random_access(stack)))
+    head = file.read(512)
+    file.seek(0)
+    # Learning the length takes a whole pass, and an archive's index gives the lengths that matter.
+    return ByteStream(file, MAX_MEMBER_BYTES if is_archive(head) else None)
 
 
 class _BoundedReads:
@@ -78,6 +85,13 @@ def _tar_member(archive: tarfile.TarFile, entry: tarfile.TarInfo) -> ByteStream:
     return ByteStream(archive.extractfile(entry), entry.size)
 
 
+def _within_limits(name: str, size_bytes: int) -> bool:
+    limit_bytes = MAX_METADATA_BYTES if name.lower().endswith(sigmf.META) else MAX_MEMBER_BYTES
+    if size_bytes > limit_bytes:
+        raise InputError(f"{name!r:.80} in the archive is larger than the limit of {limit_bytes >> 20:,} MiB")
+    return size_bytes >= 0
+
+
 def _members(stream: ByteStream, stack: ExitStack) -> Members:
     is_zip = stream.peek(4) == b"PK\x03\x04"
     file: Any = _BoundedReads(stream.random_access(stack))
@@ -85,12 +99,13 @@ def _members(stream: ByteStream, stack: ExitStack) -> Members:
     try:
         if is_zip:
             zipped = stack.enter_context(zipfile.ZipFile(file))
-            count = len(zipped.infolist())
-            members = {e.filename: partial(_zip_member, zipped, e) for e in zipped.infolist() if e.file_size}
+            count = len(listed := [e for e in zipped.infolist() if _within_limits(e.filename, e.file_size)])
+            members = {e.filename: partial(_zip_member, zipped, e) for e in listed if e.file_size}
         else:
             tar = stack.enter_context(tarfile.open(fileobj=file, mode="r:"))  # noqa: SIM115
-            count = len(entries := list(itertools.islice(tar, MAX_MEMBERS + 1)))
-            members = {e.name: partial(_tar_member, tar, e) for e in entries if e.isfile() and e.size >= 0}
+            entries = [e for e in itertools.islice(tar, MAX_MEMBERS + 1) if _within_limits(e.name, e.size)]
+            count = len(entries)
+            members = {e.name: partial(_tar_member, tar, e) for e in entries if e.isfile()}
     except InputError:
         raise
     except (ValueError, OverflowError, NotImplementedError, RecursionError) as error:

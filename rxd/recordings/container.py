@@ -12,7 +12,7 @@ from rxd.recordings.stream import ByteStream
 from rxd.units import parse_hz
 
 MAX_HEADER_BYTES = 1 << 20
-MAX_METADATA_BYTES = 16 << 20
+MAX_METADATA_BYTES = 32 << 20
 
 Warn = Callable[[str], None]
 

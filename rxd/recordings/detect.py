@@ -125,7 +125,7 @@ def find_container(path: Path | None, stack: ExitStack, warn: Warn) -> tuple[Con
         raise InputError("cannot read it: No such file or directory")
     found = _by_content(stream, name, warn) or (path and _by_sidecar(stream, path, stack, warn))
     if not found and name.lower().endswith(sigmf.DATA):
-        warn(f"there is no {sigmf.META} file beside it")
+        warn(f"its metadata, {Path(name).stem}{sigmf.META}, is not beside it")
     return found or Container(stream), name
 
 

@@ -71,7 +71,7 @@ class SampleFormat:
             return values.view(np.complex64)
         out = out[: len(values)]
         if self.kind == "u" and self.bits > 8:
-            values = (values ^ values.dtype.type(1 << (self.bits - 1))).view(f"i{self.bits // 8}")  # type: ignore
+            values = (values ^ values.dtype.type(1 << (self.bits - 1))).view(f"i{self.bits // 8}")
         with np.errstate(over="ignore", invalid="ignore"):
             np.copyto(out, values, casting="unsafe")
         if self.kind == "u" and self.bits == 8:

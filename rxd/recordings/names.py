@@ -1,5 +1,6 @@
 """What a file's name says about it, and the files that lie beside it."""
 
+import os
 import re
 from datetime import datetime
 from pathlib import Path
@@ -52,7 +53,7 @@ def _hz(text: str) -> float:
 
 def _from_fields(name: str) -> tuple[float | None, float | None]:
     """By rtl_433's rule, which fits most tools: `M` or `Hz` marks the centre, `k` or `sps` the rate."""
-    centers, sure_rates, likely_rates = set(), set(), set()
+    centers, sure_rates, likely_rates = set[float](), set[float](), set[float]()
     for number, unit, prefix, decimals in _FIELD.findall(name):
         if decimals:
             if number.isdigit():
@@ -103,7 +104,7 @@ def beside(path: Path, stem: str, extension: str) -> Path | None:
             if (found := path.parent / (stem + spelling)).is_file():
                 return found
         wanted = (stem + extension).casefold()
-        alike = (p for p in path.parent.iterdir() if p.name.casefold() == wanted and p.name.startswith(stem))
+        alike = (path.parent / name for name in os.listdir(path.parent) if name.casefold() == wanted)  # noqa: PTH208
         return next((p for p in alike if p.is_file()), None)
     except OSError:  # a name too long to exist, or a folder that cannot be listed
         return None

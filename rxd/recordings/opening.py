@@ -123,8 +123,13 @@ def open_recording(
     with naming(label), ExitStack() as stack:
         found, name = find_container(None if piped else Path(path), stack, warn)
         named = hints_from_name(name)
-        format, format_from = _settle_format(found, flags, config, named)
-        rate_hz, rate_from = _settle_rate(found, flags, config, named)
+        if name.lower().endswith(".data") and looks_like_cf32(found.stream):
+            named = replace(named, format=None)  # not only rtl_433 calls its files that
+        try:
+            format, format_from = _settle_format(found, flags, config, named)
+            rate_hz, rate_from = _settle_rate(found, flags, config, named)
+        except InputError as error:
+            raise InputError("; ".join([*warnings, str(error)])) from None
         center = _settle_center(found, flags, config, named)
         center_hz = float(center[0]) if center else 0.0
         if format.planar:

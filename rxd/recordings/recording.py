@@ -67,12 +67,13 @@ class Recording:
     _container: Container
     _tuned_hz: float | None  # the centre, in the file's own terms, that samples are shifted to
     _resources: ExitStack
-    total_samples: int | None = field(init=False, default=None)  # as stored, without gaps; None for a pipe
+    total_samples: int | None = field(init=False)  # as stored, without gaps; None for a pipe
 
     def __post_init__(self) -> None:
         stream = self._container.stream
         self._first_byte = stream.position
         self._begun = False
+        self.total_samples = None
         if self.seekable:
             total_bytes = 0
             for segment in self._segments():

@@ -50,7 +50,8 @@ class Screen:
             broken = ~(size <= MAX_VALUE)
         size[broken] = 0
         rank = len(size) - 1 - min(FEW_SAMPLES, len(size) // 8)
-        rest = max(float(np.partition(size, rank)[rank]), self._last_peak)
+        # Where there has been nothing but silence to compare with, full scale stands in.
+        rest = max(float(np.partition(size, rank)[rank]), self._last_peak) or 1.0
         towering = size > MAX_RATIO * rest
         # These may be the first samples of a strong burst.
         keep = max(0, len(size) - FEW_SAMPLES)

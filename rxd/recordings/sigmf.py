@@ -20,7 +20,7 @@ META, DATA = ".sigmf-meta", ".sigmf-data"
 CHANNELS_KEY = "rxd:channels"
 MAX_RECEIVERS = 256
 MAX_CAPTURES = 100_000
-MAX_JSON_VALUES = 1_000_000  # a parsed value takes about 100 bytes, however short its text
+MAX_JSON_VALUES = 2_000_000  # a parsed value takes about 100 bytes, however short its text
 MAX_GAP_SAMPLES = 1 << 44
 
 

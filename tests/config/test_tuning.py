@@ -1,0 +1,92 @@
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from rxd.channel import Channel
+from rxd.config import Config, check_channels
+from rxd.config.plans import load_plan, plan_names
+from rxd.config.tuning import choose_tuning, tuning_notes
+from rxd.errors import InputError
+
+VALID_RATE = {
+    "pluto": lambda rate: 521e3 <= rate <= 61.44e6,
+    "rtlsdr": lambda rate: 900e3 < rate <= 3.2e6,
+    "hackrf": lambda rate: rate % 1e6 == 0 and rate >= 2e6,
+    "airspy": lambda rate: rate in (2.5e6, 10e6),
+}
+
+
+@pytest.mark.parametrize(
+    ("channels", "radio", "expected"),
+    [
+        ([Channel(868.1e6)], "pluto", (1e6, 867.85e6)),
+        (load_plan("eu868"), "rtlsdr", (2e6, 867.8e6)),
+        (load_plan("us915"), "pluto", (3e6, 904.2e6)),
+        (load_plan("us915"), "rtlsdr", (2e6, 904.6e6)),
+        ([Channel(0), Channel(200e3)], None, (1e6, 0)),
+    ],
+)
+def test_known_choices(channels, radio, expected):
+    assert choose_tuning(channels, radio) == expected
+
+
+@given(
+    st.sets(st.integers(0, 7), min_size=1),
+    st.sampled_from([7812.5, 10416.67, 62_500, 125_000]),
+    st.sampled_from(list(VALID_RATE)),
+)
+def test_a_choice_covers_the_channels_and_avoids_the_spike(slots, bandwidth_hz, radio):
+    channels = [Channel(867.1e6 + 200e3 * slot, bandwidth_hz) for slot in slots]
+    rate_hz, center_hz = choose_tuning(channels, radio)
+    assert VALID_RATE[radio](rate_hz)
+    for channel in channels:
+        distance_hz = abs(channel.frequency_hz - center_hz)
+        assert distance_hz - bandwidth_hz / 2 >= 25e3
+        assert distance_hz + bandwidth_hz / 2 <= 0.45 * rate_hz + 1
+
+
+@pytest.mark.parametrize("radio", VALID_RATE)
+def test_every_plan_fits_every_radio(radio):
+    for name in plan_names():
+        rate_hz, center_hz = choose_tuning(load_plan(name), radio)
+        check_channels(load_plan(name), rate_hz, center_hz)
+        assert VALID_RATE[radio](rate_hz)
+        notes = tuning_notes(load_plan(name), radio, rate_hz, center_hz)
+        assert not notes or (name == "us915" and len(notes) == 1 and "500 kHz wide" in notes[0])
+
+
+def test_what_is_given_is_kept():
+    one = [Channel(868.1e6)]
+    assert choose_tuning(one, "rtlsdr", sample_rate_hz=2.048e6) == (2.048e6, 868.1e6 - 512e3)
+    assert choose_tuning(one, "pluto", center_hz=867.4e6) == (2e6, 867.4e6)
+    assert choose_tuning(one, "pluto", 1e6, 868.1e6) == (1e6, 868.1e6)
+    assert "DC spike" in tuning_notes(one, "pluto", 1e6, 868.1e6)[0]
+    rate_hz, center_hz = choose_tuning(one, "rtlsdr", sample_rate_hz=250e3)
+    assert abs(center_hz - 868.1e6) <= (rate_hz - 125e3) / 2
+
+
+@pytest.mark.parametrize(
+    ("source", "frequencies", "message"),
+    [
+        ({"device": "rtlsdr"}, [868e6, 915e6], "span 47.125 MHz.*rtlsdr reaches only 3.2 MS/s"),
+        ({"device": "rtlsdr", "sample_rate_hz": 5e5}, [868e6], "sample_rate_hz is 500 kS/s; rtlsdr takes"),
+        ({"kind": "pluto", "sample_rate_hz": 1e6}, [868e6, 869e6], "sample_rate_hz is only 1 MS/s"),
+        ({"kind": "pluto"}, [0], "full frequency"),
+        ({"kind": "pluto"}, [], "nothing to listen for"),
+        ({"sample_rate_hz": 2e5, "center_hz": 868e6}, [868e6], "bandwidth_hz.*at least 250 kS/s"),
+        ({"sample_rate_hz": 1e6, "center_hz": 868e6}, [868e6, 869e6], r"\[2\].*867.5625 MHz to 868.4375 MHz"),
+        ({"sample_rate_hz": 1e6, "center_hz": 868e6}, [868_100], 'write "868100 kHz"'),
+        ({"sample_rate_hz": 1e6, "center_hz": 868e6}, [1e5], "offset from the centre, write 868.1 MHz"),
+        ({"sample_rate_hz": 1e6, "center_hz": 0}, [868e6], "frequencies are offsets"),
+    ],
+)
+def test_what_cannot_fit(source, frequencies, message):
+    config = Config(source=source, channel=[{"frequency_hz": f} for f in frequencies])
+    with pytest.raises(InputError, match=message):
+        config.tuning()
+
+
+def test_a_channel_may_touch_the_edge():
+    check_channels([Channel(62_500)], 250e3, 0)
+    with pytest.raises(InputError):
+        check_channels([Channel(62_501)], 250e3, 0)
