@@ -1,5 +1,6 @@
 """Numbers with units, as people type them and as rxd prints them."""
 
+import math
 import re
 from decimal import Decimal
 
@@ -65,5 +66,6 @@ def check_sample_rate(rate_hz: float) -> float:
     if not MIN_SAMPLE_RATE_HZ <= rate_hz <= MAX_SAMPLE_RATE_HZ:
         limits = f"{format_rate(MIN_SAMPLE_RATE_HZ)} to {format_rate(MAX_SAMPLE_RATE_HZ)}"
         hint = f" (for MS/s, write {rate_hz:g}M)" if 0 < rate_hz < 100 else ""
-        raise InputError(f"{rate_hz:.12g} is not a rate from {limits}{hint}")
+        value = "the value" if math.isnan(rate_hz) else f"{rate_hz:.12g}"
+        raise InputError(f"{value} is not a rate from {limits}{hint}")
     return rate_hz

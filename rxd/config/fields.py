@@ -99,7 +99,9 @@ class Address:
             host = host[1:-1]
         elif ":" in host:
             raise InputError(f"{value!r} is not host:port; leave out any scheme, and put IPv6 in brackets")
-        valid_host = host.isprintable() and not set(host) & set(" /[]") and bool(host or not colon)
+        valid_host = (
+            len(host) < 256 and host.isprintable() and not set(host) & set(" /[]") and bool(host or not colon)
+        )
         if not (valid_host and port.isascii() and port.isdigit() and len(port) <= 5 and int(port) < 2**16):
             raise InputError(f'{value!r} is not host:port, such as "127.0.0.1:1700"')
         return cls(host or "127.0.0.1", int(port))
