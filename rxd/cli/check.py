@@ -85,9 +85,10 @@ def _band(config: Config, notes: list[str]) -> str | None:
             rate_hz, center_hz = recording.sample_rate_hz, recording.center_hz
             notes += recording.warnings
         check_channels(channels, rate_hz, center_hz)
+        return "; ".join(recording.assumptions)
     else:
         return _given_band(config)
-    chosen = " (chosen by rxd)" if source.kind != "file" else " (from the recording)"
+    chosen = " (chosen by rxd)"
     rate = format_rate(rate_hz) + chosen * (rate_hz != source.sample_rate_hz)
     return f"{rate} around {format_hz(center_hz)}" + chosen * (center_hz != source.center_hz)
 
