@@ -1,7 +1,9 @@
 """What the receiver is told to listen for."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, get_args
+
+from rxd.errors import InputError
 
 WaveformName = Literal["psk-css", "lora"]
 ReceiverName = Literal["refined", "coherent", "non-coherent"]
@@ -10,6 +12,7 @@ SPREADING_FACTORS = (7, 8, 9, 10, 11, 12)
 LORA_SPREADING_FACTORS = (5, 6, *SPREADING_FACTORS)
 PSK_ORDERS = (1, 2, 4, 8)
 MAX_RAW_SYMBOLS = 2048
+MAX_SAMPLES_PER_CHIP = 8192
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,3 +55,28 @@ class Channel:
     receiver: ReceiverName = "refined"
     raw: RawFormat | None = None
     lora: LoraOptions = LoraOptions()
+
+
+def check_channel(channel: Channel, sample_rate_hz: float, center_hz: float) -> None:
+    """Raise `InputError` unless a stream of this rate and centre can carry the channel."""
+    bandwidth_hz, offset_hz = channel.bandwidth_hz, channel.frequency_hz - center_hz
+    allowed_sfs = LORA_SPREADING_FACTORS if "lora" in channel.waveforms else SPREADING_FACTORS
+    if not (bandwidth_hz > 0 and 2 * (1 - 1e-4) <= sample_rate_hz / bandwidth_hz <= MAX_SAMPLES_PER_CHIP):
+        raise InputError(
+            f"the sample rate ({sample_rate_hz:.10g} Hz) must be 2 to {MAX_SAMPLES_PER_CHIP} times "
+            f"the bandwidth ({bandwidth_hz:.10g} Hz)"
+        )
+    if not abs(offset_hz) + bandwidth_hz / 2 <= sample_rate_hz / 2 * (1 + 1e-4):
+        reach_hz = (sample_rate_hz - bandwidth_hz) / 2
+        raise InputError(
+            f"the channel at {channel.frequency_hz:.10g} Hz lies outside the band: "
+            f"it must be from {center_hz - reach_hz:.10g} to {center_hz + reach_hz:.10g} Hz"
+        )
+    if not channel.waveforms or not set(channel.waveforms) <= set(get_args(WaveformName)):
+        raise InputError(f"the waveforms must be psk-css, lora or both, not {channel.waveforms!r}")
+    if not channel.sfs or not set(channel.sfs) <= set(allowed_sfs):
+        raise InputError(f"the spreading factors must be {allowed_sfs[0]} to 12, not {channel.sfs!r}")
+    if min(channel.sfs) < 7 and not channel.lora.implicit:
+        raise InputError("LoRa at SF5 and SF6 needs an implicit header: the SX126x framing is not supported")
+    if channel.receiver not in get_args(ReceiverName):
+        raise InputError(f"the receiver must be refined, coherent or non-coherent, not {channel.receiver!r}")

@@ -41,9 +41,11 @@ def cache_folder() -> Path | None:
 
 
 @cache
-def _kernel_sources_digest(package: Path) -> str:
-    sources = (path.read_bytes() for path in sorted(package.glob("*.py")))
-    return hashlib.sha256(b"".join(text for text in sources if b"@kernel" in text)).hexdigest()[:12]
+def sources_digest(folder: Path = Path(__file__).parents[1], pattern: str = "**/*.py") -> str:
+    """A short name for the kernel sources in a folder: by default, all of them."""
+    texts = (path.read_bytes() for path in sorted(folder.glob(pattern)))
+    kernels = b"".join(text for text in texts if b"@kernel" in text or b"llvmlite" in text)
+    return hashlib.sha256(bytes(folder) + kernels).hexdigest()[:12]
 
 
 def kernel(function: Function) -> Function:
@@ -55,7 +57,7 @@ def kernel(function: Function) -> Function:
     folder = cache_folder()
     others_cache = numba.config.CACHE_DIR
     if folder:
-        digest = _kernel_sources_digest(Path(inspect.getfile(function)).parent)
+        digest = sources_digest(Path(inspect.getfile(function)).parent, "*.py")
         numba.config.CACHE_DIR = str(folder / f"kernels-{digest}")
     try:
         compile_lazily = numba.njit(

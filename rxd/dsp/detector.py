@@ -1,0 +1,238 @@
+"""The burst detector: finds repeated up-chirps under the noise, which both waveforms' preambles have.
+
+Each symbol-long window is de-chirped and scaled to unit noise, so thresholds follow the noise. A cheap
+test sums the power of two adjacent bins over the last eight windows. The few bins that pass are summed
+again with phase, at sixteen carrier offsets.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from rxd.arrays import Floats, Samples, Singles
+from rxd.dsp.fft import Order, dechirp_fft, dechirp_plan
+from rxd.dsp.jit import kernel
+from rxd.dsp.pulse import halfband_taps
+from rxd.dsp.simd import LANES, aligned_zeros, largest, load, load_columns, minimum, splat, store
+
+WINDOWS = 8
+PATIENCE = 3  # windows without a better view of a preamble before it counts as over
+_POWER_CAP = 12.0  # of one window in the cheap test, so that a lone data symbol cannot pass it
+_CHEAP_EXCESS = 12.0  # the cheap test's threshold over the score's
+_PHASELESS_COST = 26.0  # what summing sixteen powers adds to the threshold at the same false-alarm rate
+_MOST_CANDIDATES = 48
+_HITS_PER_WINDOW = 3
+_SAME_BINS = 3
+_ANGLES = -2 * np.pi * np.outer(np.arange(WINDOWS), np.arange(LANES)) / LANES
+_TURNS = np.stack([np.cos(_ANGLES), np.sin(_ANGLES)], axis=1).astype(np.float32)
+
+
+def score_threshold(size: int) -> float:
+    """Noise exceeds this in about one window in 2,000, at every spreading factor."""
+    return 11.0 + 1.08 * math.log(size)
+
+
+@kernel
+def _decimate(samples: Samples, taps: Singles, rows: Singles, chips: Singles, first: int, count: int) -> None:
+    width, run = rows.shape[1], rows.shape[1] - LANES
+    for done in range(0, count, run):
+        todo = min(run, count - done)
+        for pair in range(0, todo + LANES, LANES):
+            columns = load_columns(samples, 4 * (done + pair))
+            for row in range(4):
+                store(rows, row * width + pair, columns[row])
+        for part in range(2):
+            for chip in range(0, todo, LANES):
+                even, odd = part * width + chip, (2 + part) * width + chip
+                value = splat(0.5) * load(rows, even + LANES // 2)
+                for tap in range(LANES // 2):
+                    value += splat(taps[tap]) * (load(rows, odd + tap) + load(rows, odd + LANES - 1 - tap))
+                store(chips, part * chips.shape[1] + first + done + chip, value)
+
+
+def decimate(samples: Samples, chips: Singles, first: int) -> int:
+    """Filter to one sample a chip, from `samples`' chip 8 on, into `chips[:, first:]`. Returns the count."""
+    count = max(0, (len(samples) // 2 - LANES) // LANES * LANES)
+    _decimate(samples, halfband_taps(), np.empty((4, 512 + LANES), np.float32), chips, first, count)
+    return count
+
+
+@kernel
+def _score(spectra: Singles, oldest: int, k: int, turns: Singles, work: Singles) -> float:
+    """How much bins k and k + 1 look like a preamble. Leaves the power at each carrier offset in `work`."""
+    first = second = third = fourth = np.float32(0)
+    for slot in range(WINDOWS):
+        power = np.float32(0)
+        for j in range(k, k + 2):
+            power += spectra[slot, 0, j] ** 2 + spectra[slot, 1, j] ** 2
+        work[LANES + slot] = power
+        fourth = max(fourth, min(third, power))
+        third = max(third, min(second, power))
+        second = max(second, min(first, power))
+        first = max(first, power)
+    cap = np.float32(2) * fourth  # a few loud windows are data symbols, not a preamble
+    low_re = low_im = high_re = high_im = splat(0.0)
+    phaseless = -_PHASELESS_COST
+    for age in range(WINDOWS):
+        slot = (oldest + age) % WINDOWS
+        power = work[LANES + slot]
+        phaseless += min(power, cap)
+        gain = splat(math.sqrt(cap / power) if power > cap else 1.0)
+        turn_re, turn_im = load(turns, 2 * LANES * age) * gain, load(turns, 2 * LANES * age + LANES) * gain
+        re, im = splat(spectra[slot, 0, k]), splat(spectra[slot, 1, k])
+        low_re, low_im = low_re + re * turn_re - im * turn_im, low_im + re * turn_im + im * turn_re
+        re, im = splat(spectra[slot, 0, k + 1]), splat(spectra[slot, 1, k + 1])
+        high_re, high_im = high_re + re * turn_re - im * turn_im, high_im + re * turn_im + im * turn_re
+    store(work, 0, low_re * low_re + low_im * low_im + high_re * high_re + high_im * high_im)
+    return max(float(largest(load(work, 0))) / WINDOWS, phaseless)
+
+
+@kernel
+def _scan(
+    chips: Singles,
+    first: int,
+    window: int,
+    stop: int,
+    threshold: float,
+    tables: tuple[Singles, Order, Singles],
+    state: tuple[Singles, Singles, Singles, Singles, Floats],
+    hits: Floats,
+) -> tuple[int, int]:
+    """Scan from `window` until `stop`, or until `hits` (window, bin, score, offset) is full."""
+    table, order, turns = tables
+    spectra, powers, fft_work, work, found = state
+    size, width, hit_count = len(order), spectra.shape[2], 0
+    while window < stop and hit_count + _HITS_PER_WINDOW <= len(hits):
+        slot = window % WINDOWS
+        bins = spectra[slot]
+        noise = dechirp_fft(chips, first, 1.0, table, order, fft_work, bins)
+        gain = splat(1 / math.sqrt(noise) if noise > 1e-34 else 0.0)
+        for k in range(0, size, LANES):
+            store(bins, k, load(bins, k) * gain)
+            store(bins, width + k, load(bins, width + k) * gain)
+        bins[0, size], bins[1, size] = bins[0, 0], bins[1, 0]
+        oldest, count = slot + 1, 0
+        for group in range(0, size, LANES):
+            re, im = load(bins, group), load(bins, width + group)
+            next_re, next_im = load(bins, group + 1), load(bins, width + group + 1)
+            pair = re * re + im * im + next_re * next_re + next_im * next_im
+            store(powers, group * WINDOWS + slot * LANES, minimum(pair, splat(_POWER_CAP)))
+            summed = splat(0.0)
+            for row in range(WINDOWS):
+                summed += load(powers, group * WINDOWS + row * LANES)
+            if largest(summed) > threshold + _CHEAP_EXCESS:
+                store(work, 2 * LANES, summed)
+                for lane in range(LANES):
+                    if work[2 * LANES + lane] > threshold + _CHEAP_EXCESS:
+                        score = _score(spectra, oldest, group + lane, turns, work)
+                        place = count
+                        if score > threshold and count == _MOST_CANDIDATES:
+                            place = 0
+                            for other in range(count):
+                                place = other if found[other, 1] < found[place, 1] else place
+                        if score > threshold and (place == count or score > found[place, 1]):
+                            found[place, 0], found[place, 1] = group + lane, score
+                            count = max(count, place + 1)
+        for _ in range(min(count, _HITS_PER_WINDOW)):
+            best = 0
+            for other in range(count):
+                best = other if found[other, 1] > found[best, 1] else best
+            k, score = int(found[best, 0]), found[best, 1]
+            if score <= 0:
+                break
+            for other in range(count):  # drop the peak's own skirts
+                apart = abs((found[other, 0] - k + size // 2) % size - size // 2)
+                if apart <= _SAME_BINS or (apart <= 32 and found[other, 1] < score / 8):
+                    found[other, 1] = 0
+            around = 0.0  # another spreading factor's preamble repeats too, but raises many bins alike
+            for offset in range(5, 13, 2):
+                around += _score(spectra, oldest, (k + offset) % size, turns, work)
+                around += _score(spectra, oldest, (k - offset) % size, turns, work)
+            if score > 2.5 * around / 8:
+                _score(spectra, oldest, k, turns, work)
+                lane = 0
+                for other in range(LANES):
+                    lane = other if work[other] > work[lane] else lane
+                hit = hits[hit_count]
+                hit[0], hit[1], hit[2], hit[3] = window, k + 0.5, score, (lane / LANES + 0.5) % 1 - 0.5
+                hit_count += 1
+        window, first = window + 1, first + size
+    return window, hit_count
+
+
+@dataclass(frozen=True, slots=True)
+class Alarm:
+    """A run of up-chirps that ended within four windows of `window`."""
+
+    sf: int
+    window: int
+    peak_bins: float  # carrier offset less delay, to the nearest bin
+    cfo_fraction_bins: float
+
+    @property
+    def raised_at_chips(self) -> int:
+        return (self.window + PATIENCE + 1) << self.sf
+
+
+@dataclass(slots=True)
+class _Run:
+    peak_bins: float
+    best_score: float
+    last_window: int
+    pending: Alarm | None = None
+
+
+class Detector:
+    """One spreading factor's detector. Window `w` starts at chip `w << sf`."""
+
+    def __init__(self, sf: int, first_window: int = 0) -> None:
+        self.sf, self.window = sf, first_window
+        self._size = size = 1 << sf
+        self._threshold = score_threshold(size)
+        self._tables = (*dechirp_plan(size), _TURNS)
+        history = aligned_zeros(WINDOWS, 2, size + LANES), aligned_zeros(WINDOWS * size)
+        work = aligned_zeros(2, 2 * size), aligned_zeros(3 * LANES), np.zeros((_MOST_CANDIDATES, 2))
+        self._state = (*history, *work)
+        self._hits = np.zeros((64, 4))
+        self._runs: list[_Run] = []
+
+    def scan(self, chips: Singles, start_chips: int, stop_chips: int) -> list[Alarm]:
+        """Take every new whole window of `chips`, whose first column is chip `start_chips`."""
+        alarms: list[Alarm] = []
+        stop = stop_chips >> self.sf
+        while self.window < stop:
+            first = (self.window << self.sf) - start_chips
+            self.window, count = _scan(
+                chips, first, self.window, stop, self._threshold, self._tables, self._state, self._hits
+            )
+            for window, peak_bins, score, fraction in self._hits[:count].tolist() if count else ():
+                self._close_runs(int(window), alarms)
+                self._extend_run(Alarm(self.sf, int(window), peak_bins, fraction), score)
+        if self._runs:
+            self._close_runs(self.window, alarms)
+        return alarms
+
+    def _close_runs(self, window: int, alarms: list[Alarm]) -> None:
+        for run in self._runs:
+            if run.pending and window > run.pending.window + PATIENCE:
+                alarms.append(run.pending)
+                run.pending = None
+        self._runs = [run for run in self._runs if window <= run.last_window + PATIENCE]
+
+    def _extend_run(self, hit: Alarm, score: float) -> None:
+        half = self._size / 2
+        for run in self._runs:
+            if abs((hit.peak_bins - run.peak_bins + half) % self._size - half) <= _SAME_BINS:
+                break
+        else:
+            run = _Run(hit.peak_bins, score, hit.window)
+            self._runs.append(run)
+        # The best score fades, so that a preamble whose level falls is still followed to its end.
+        run.peak_bins, run.best_score, run.last_window = (
+            hit.peak_bins,
+            max(score, 0.95 * run.best_score),
+            hit.window,
+        )
+        if score >= 0.8 * run.best_score:
+            run.pending = hit

@@ -1,0 +1,174 @@
+"""From a channel's samples to de-chirped spectra: mixer, matched filter, interpolator and FFT.
+
+Positions are in nominal chips from the first sample given, which come two to a chip. Frequencies are
+in bins. A spectrum's phase is the carrier's at the middle of the symbol, less `ramp_bins` of steady turn.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from rxd.arrays import Complexes, Floats, Ints, Samples, Singles
+from rxd.dsp.fft import Order, dechirp_fft, dechirp_plan
+from rxd.dsp.jit import kernel
+from rxd.dsp.pulse import Pulse, farrow_filter
+from rxd.dsp.simd import LANES, aligned_zeros, largest, load, load_columns, splat, store
+
+PEAKS = 6  # candidates kept from each spectrum for the phase tracker
+MARGIN_CHIPS = 48  # how far past a symbol's ends the filters may read
+_RUN_CHIPS = 256  # chips interpolated with one delay: 50 ppm moves it by 0.013 chip
+_ROW = _RUN_CHIPS + 3 * LANES
+
+# What the kernels need besides the samples: filter, FFT table and order, and four work arrays.
+Tools = tuple[Singles, Singles, Order, Singles, Singles, Singles, Singles]
+
+
+class Spectra(NamedTuple):
+    bins: Singles  # [symbol, re/im, bin]
+    noise: Floats  # mean power of the bins away from the largest
+    peaks: Ints  # [symbol, PEAKS]: the largest bins, largest first
+
+    @classmethod
+    def empty(cls, count: int, size: int) -> "Spectra":
+        return cls(
+            np.empty((count, 2, size), np.float32), np.empty(count), np.empty((count, PEAKS), np.int64)
+        )
+
+    def noise_at_zero(self, reach_bins: int) -> Floats:
+        """The noise for a peak expected near bin 0: a largest bin that lies elsewhere is part of it."""
+        size, largest = self.bins.shape[2], self.peaks[:, :1]
+        elsewhere = (largest[:, 0] + reach_bins) % size > 2 * reach_bins
+        return np.asarray(self.noise + elsewhere * np.abs(self.at(largest)[:, 0]) ** 2 / size)
+
+    def at(self, bins: Ints, first: int = 0) -> Complexes:
+        """The values of `bins[row, :]` in each row from `first` on."""
+        rows = np.arange(first, first + len(bins))[:, None]
+        return np.asarray(self.bins[rows, 0, bins] + 1j * self.bins[rows, 1, bins], np.complex128)
+
+
+@kernel
+def _mix(samples: Samples, first: int, count: int, cycles: float, rate: float, mixed: Singles) -> None:
+    """Rows 0 to 3: even re, even im, odd re and odd im of `count` pairs, turned back from phase `cycles`."""
+    turn = complex(math.cos(2 * math.pi * rate), -math.sin(2 * math.pi * rate))
+    spin = complex(math.cos(2 * math.pi * cycles), -math.sin(2 * math.pi * cycles))
+    stride = 1 + 0j
+    for lane in range(2 * LANES):
+        mixed[4, lane // 2 + lane % 2 * 2 * LANES] = stride.real
+        mixed[4, lane // 2 + lane % 2 * 2 * LANES + LANES] = stride.imag
+        stride *= turn
+    for pair in range(0, count, LANES):
+        start = first + 2 * pair
+        if start >= 0 and start + 2 * LANES <= len(samples):
+            columns = load_columns(samples, 2 * start)
+        else:  # silence lies beyond both ends
+            for i in range(2 * LANES):
+                value = samples[start + i] if 0 <= start + i < len(samples) else np.complex64(0)
+                mixed[5, 2 * i], mixed[5, 2 * i + 1] = value.real, value.imag
+            columns = load_columns(mixed, 5 * _ROW)
+        spin_re, spin_im = splat(spin.real), splat(spin.imag)
+        for row in (0, 2):
+            lane_re, lane_im = load(mixed, 4 * _ROW + row * LANES), load(mixed, 4 * _ROW + (row + 1) * LANES)
+            turn_re, turn_im = lane_re * spin_re - lane_im * spin_im, lane_re * spin_im + lane_im * spin_re
+            re, im = (columns[0], columns[1]) if row == 0 else (columns[2], columns[3])
+            store(mixed, row * _ROW + pair, re * turn_re - im * turn_im)
+            store(mixed, (row + 1) * _ROW + pair, re * turn_im + im * turn_re)
+        spin *= stride
+
+
+@kernel
+def read_symbol(
+    samples: Samples,
+    tools: Tools,
+    position: float,
+    stretch: float,
+    cfo_bins: float,
+    ramp_bins: float,
+    direction: float,
+    bins: Singles,
+    peaks: Ints,
+) -> float:
+    """One symbol's spectrum and largest bins; returns its noise. `stretch` is a chip's length."""
+    farrow, table, order, mixed, chips, work, power = tools
+    size, width = len(order), farrow.shape[1]
+    run = min(size, _RUN_CHIPS)
+    middle = position + size * stretch / 2
+    taps = mixed[6]
+    for done in range(0, size, run):
+        start = 2 * (position + done * stretch + run * (stretch - 1) / 2)
+        whole = math.floor(start)
+        mu = np.float32(start - whole)
+        for tap in range(width):
+            taps[tap] = farrow[5, tap]
+        for degree in range(4, -1, -1):
+            for tap in range(width):
+                taps[tap] = taps[tap] * mu + farrow[degree, tap]
+        first = whole - (width // 2 - 1)
+        cycles = (ramp_bins * middle + cfo_bins * (first / 2 - middle)) / size
+        _mix(samples, first, run + width // 2, cycles % 1, cfo_bins / (2 * size), mixed)
+        for chip in range(0, run, LANES):
+            even_re = even_im = odd_re = odd_im = splat(0.0)
+            for tap in range(width // 2):
+                even, odd, at = splat(taps[2 * tap]), splat(taps[2 * tap + 1]), chip + tap
+                even_re += even * load(mixed, at)
+                even_im += even * load(mixed, _ROW + at)
+                odd_re += odd * load(mixed, 2 * _ROW + at)
+                odd_im += odd * load(mixed, 3 * _ROW + at)
+            store(chips, done + chip, even_re + odd_re)
+            store(chips, size + done + chip, even_im + odd_im)
+    mean_power = dechirp_fft(chips, np.int64(0), direction, table, order, work, bins)
+
+    for rank in range(PEAKS):
+        peaks[rank], power[size + rank] = rank, -1
+    for group in range(0, size, LANES):
+        re, im = load(bins, group), load(bins, size + group)
+        store(power, group, re * re + im * im)
+        if largest(load(power, group)) > power[size + PEAKS - 1]:
+            for k in range(group, group + LANES):
+                rank = PEAKS
+                while rank > 0 and power[k] > power[size + rank - 1]:
+                    if rank < PEAKS:
+                        peaks[rank], power[size + rank] = peaks[rank - 1], power[size + rank - 1]
+                    rank -= 1
+                if rank < PEAKS:
+                    peaks[rank], power[size + rank] = k, power[k]
+    signal = 0.0
+    for offset in range(-2, 3):
+        signal += power[(peaks[0] + offset) & (size - 1)]
+    return max((mean_power * size - signal) / (size - 5), mean_power * 1e-6, 1e-36)
+
+
+@kernel
+def _read_symbols(
+    samples: Samples, tools: Tools, plan: Floats, ramp_bins: float, bins: Singles, noise: Floats, peaks: Ints
+) -> None:
+    for s in range(plan.shape[1]):
+        noise[s] = read_symbol(
+            samples, tools, plan[0, s], plan[1, s], plan[2, s], ramp_bins, plan[3, s], bins[s], peaks[s]
+        )
+
+
+class SymbolReader:
+    """Reads symbols of one size through one matched filter. Its work space is for one thread at a time."""
+
+    def __init__(self, sf: int, pulse: Pulse) -> None:
+        self.size = size = 1 << sf
+        work = aligned_zeros(7, _ROW), aligned_zeros(2, size), aligned_zeros(2, 2 * size)
+        self.tools: Tools = (farrow_filter(pulse), *dechirp_plan(size), *work, aligned_zeros(size + LANES))
+
+    def read(
+        self,
+        samples: Samples,
+        positions: Floats,
+        cfo_bins: Floats | float,
+        ramp_bins: float,
+        *,
+        stretch: float = 1.0,
+        directions: Floats | float = 1.0,
+        out: Spectra | None = None,
+    ) -> Spectra:
+        plan = np.empty((4, len(positions)))
+        plan[0], plan[1], plan[2], plan[3] = positions, stretch, cfo_bins, directions
+        out = out or Spectra.empty(len(positions), self.size)
+        _read_symbols(samples, self.tools, plan, float(ramp_bins), *out)
+        return out

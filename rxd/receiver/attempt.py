@@ -1,0 +1,102 @@
+"""One burst's way from an alarm to an outcome."""
+
+from collections.abc import Generator, Sequence
+
+import numpy as np
+
+from rxd.arrays import Samples
+from rxd.channel import ReceiverName
+from rxd.dsp.detector import Alarm
+from rxd.dsp.symbols import MARGIN_CHIPS
+from rxd.receiver.coarse import guess_bursts, windows_needed
+from rxd.receiver.demodulator import Demodulator
+from rxd.receiver.mode import Mode
+from rxd.receiver.paper import Coherent, NonCoherent
+from rxd.receiver.preamble import fit_preamble
+from rxd.receiver.refined import Refined
+from rxd.receiver.stream import Stream
+from rxd.records import Outcome
+from rxd.waveforms.base import BodyReader, Header, Reading
+
+DEMODULATORS: dict[ReceiverName, type[Demodulator]] = {
+    "refined": Refined,
+    "coherent": Coherent,
+    "non-coherent": NonCoherent,
+}
+_RIVAL_NATS = 12.0
+
+# Each step yields the chip up to which it needs the stream. It sees no further, however much has arrived,
+# which is why results do not depend on how the stream is cut.
+Steps = Generator[int, None, bool]
+
+
+class Attempt:
+    def __init__(self, alarm: Alarm, stream: Stream, first_chip: int, now_chips: int) -> None:
+        self.alarm, self._stream, self.first_chip, self.now_chips = alarm, stream, first_chip, now_chips
+        self.demodulator: Demodulator | None = None
+        self.has_header = False
+        self.symbol_count = 0  # of the frame, as far as is known
+        self._body: BodyReader | None = None
+
+    def samples(self) -> Samples:
+        return self._stream.view(self.first_chip, self.now_chips)
+
+    @property
+    def start_chips(self) -> float:
+        """Where the data starts in the stream."""
+        assert self.demodulator
+        return self.first_chip + self.demodulator.lock.start_chips + float(self.demodulator.lock.state[2])
+
+    @property
+    def stop_chips(self) -> float:
+        assert self.demodulator
+        return self.start_chips + self.symbol_count * (
+            self.demodulator.mode.size + self.demodulator.path.slip_chips
+        )
+
+    def synchronise(self, modes: Sequence[Mode], receiver: ReceiverName) -> Steps:
+        """Lock to the preamble and read the header. False if the alarm was nothing."""
+        yield (self.alarm.window + windows_needed(modes)) * modes[0].size + MARGIN_CHIPS
+        samples = self.samples()
+        locks = [
+            fit_preamble(guess, samples)
+            for guess in guess_bursts(modes, samples, self.alarm, self.first_chip)
+        ]
+        locks.sort(key=lambda lock: -lock.score)
+        tried: list[tuple[Demodulator, Header]] = []
+        for lock in locks:
+            if lock.score < locks[0].score - max(_RIVAL_NATS, lock.energy) and any(h.body for _, h in tried):
+                break
+            demodulator, orders = DEMODULATORS[receiver](lock, self.samples), lock.mode.waveform.first_orders
+            yield self.first_chip + demodulator.reach_chips(len(orders))
+            demodulator.extend(orders)
+            header = lock.mode.waveform.read_header(demodulator)
+            if lock.convincing or (header.body and header.checked):
+                tried.append((demodulator, header))
+        if not tried:
+            return False
+        self.demodulator, header = max(
+            tried, key=lambda pair: (pair[1].body is not None, pair[0].lock.score + pair[1].log_likelihood)
+        )
+        self._body, self.has_header = header.body, header.body is not None
+        self.symbol_count = len(self.demodulator.orders)
+        return True
+
+    def read(self) -> Generator[int, None, Reading]:
+        """Wait for the rest of the frame and decode it."""
+        demodulator = self.demodulator
+        assert demodulator
+        if self._body is None:
+            return Reading(Outcome.BAD_HEADER)
+        if demodulator.lock.sync and not demodulator.lock.sync.wanted:
+            return Reading(Outcome.WRONG_SYNC_WORD)
+        while True:
+            try:
+                orders = next(self._body)
+            except StopIteration as finished:
+                reading: Reading = finished.value
+                demodulator.settle(reading.values)
+                return reading
+            self.symbol_count += len(orders)
+            yield self.first_chip + demodulator.reach_chips(self.symbol_count)
+            demodulator.extend(np.asarray(orders, np.int64))

@@ -1,0 +1,38 @@
+"""One waveform at one spreading factor and bandwidth: what every stage of a burst needs to know."""
+
+from dataclasses import dataclass
+
+from rxd.dsp.symbols import SymbolReader
+from rxd.waveforms.base import Waveform
+
+CLOCK_PPM = 25.0  # standard deviations that the estimators assume before they see a burst
+DRIFT_HZ_PER_S = 400.0
+
+
+@dataclass(frozen=True, slots=True)
+class Mode:
+    waveform: Waveform
+    bandwidth_hz: float
+    reader: SymbolReader
+
+    @classmethod
+    def of(cls, waveform: Waveform, bandwidth_hz: float) -> "Mode":
+        return cls(waveform, bandwidth_hz, SymbolReader(waveform.sf, waveform.matched_pulse))
+
+    @property
+    def size(self) -> int:
+        return self.reader.size
+
+    @property
+    def symbol_s(self) -> float:
+        return self.size / self.bandwidth_hz
+
+    @property
+    def usual_slip_chips(self) -> float:
+        """How far a symbol's delay usually differs from the last one's."""
+        return CLOCK_PPM * 1e-6 * self.size
+
+    @property
+    def usual_drift_bins(self) -> float:
+        """The same for its frequency."""
+        return min(DRIFT_HZ_PER_S * self.symbol_s**2, 0.4)

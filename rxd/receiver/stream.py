@@ -1,0 +1,69 @@
+"""One channel's recent past."""
+
+import numpy as np
+
+from rxd.arrays import Samples
+from rxd.dsp.detector import decimate
+from rxd.dsp.simd import LANES
+
+LEAD_CHIPS = LANES // 2  # that the detector's filter reads before its first output
+
+
+class Stream:
+    """Samples at two a chip, indexed by chip. It grows while a long burst holds on to them, and shrinks after."""
+
+    def __init__(self) -> None:
+        self._buffer: Samples = np.zeros(2 * LEAD_CHIPS, np.complex64)
+        self._first, self._stop = -2 * LEAD_CHIPS, 0  # in samples
+
+    @property
+    def stop_chips(self) -> int:
+        return self._stop // 2
+
+    def view(self, start_chips: int, stop_chips: int) -> Samples:
+        assert 2 * start_chips >= self._first
+        return self._buffer[2 * start_chips - self._first : min(2 * stop_chips, self._stop) - self._first]
+
+    def grow(self, count: int, keep_from_chips: int) -> Samples:
+        """Room for `count` more samples."""
+        keep = min(max(2 * keep_from_chips, self._first), self._stop // 2 * 2)
+        needed = self._stop + count - keep
+        if self._stop + count - self._first > len(self._buffer) or needed < len(self._buffer) // 4:
+            held = self._buffer[keep - self._first : self._stop - self._first]
+            if not needed * 1.2 <= len(self._buffer) <= needed * 4:
+                self._buffer = np.empty(needed * 3 // 2, np.complex64)
+            self._buffer[: len(held)] = held
+            self._first = keep
+        self._stop += count
+        return self._buffer[self._stop - count - self._first : self._stop - self._first]
+
+
+class Chips:
+    """The detector's own copy, at one sample a chip, so that cancelling a burst does not change what it saw."""
+
+    def __init__(self, start_chips: int = 0) -> None:
+        self.planes = np.zeros((2, 0), np.float32)
+        self.start = self.stop = start_chips
+
+    def follow(self, stream: Stream, keep_from: int, stop_chips: int) -> None:
+        samples = stream.view(self.stop - LEAD_CHIPS, stop_chips)
+        keep_from = max(keep_from, self.start)
+        if self.stop - self.start + len(samples) // 2 > self.planes.shape[1]:
+            held = self.planes[:, keep_from - self.start : self.stop - self.start]
+            if held.shape[1] + len(samples) // 2 > self.planes.shape[1]:
+                self.planes = np.empty(
+                    (2, (2 * held.shape[1] + len(samples) // 2) // LANES * LANES + LANES), np.float32
+                )
+            self.planes[:, : held.shape[1]] = held
+            self.start = keep_from
+        self.stop += decimate(samples, self.planes, self.stop - self.start)
+
+    def noise_power(self, count: int) -> float | None:
+        """The noise in the last `count` chips: the quietest quarter of their short runs, corrected for bias."""
+        run = 128
+        count = min(count, self.stop - self.start) // run * run
+        if not count:
+            return None
+        recent = self.planes[:, self.stop - self.start - count : self.stop - self.start].reshape(2, -1, run)
+        powers = np.sort(np.einsum("prc,prc->r", recent, recent))
+        return float(powers[len(powers) // 4]) / run / 0.87

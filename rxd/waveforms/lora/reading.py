@@ -1,0 +1,196 @@
+"""Reading LoRa sync words, headers and payloads from demodulated symbols."""
+
+import math
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+
+from rxd.arrays import Floats, Ints
+from rxd.channel import LoraHeader, LoraOptions, WaveformName
+from rxd.dsp.chirps import Transmission, phasors
+from rxd.dsp.pulse import Pulse
+from rxd.records import Outcome, Packet
+from rxd.waveforms.base import (
+    HEADER_SYMBOLS,
+    BodyReader,
+    Header,
+    Preamble,
+    Reading,
+    Symbols,
+    Sync,
+    best_first,
+    log_mean_exp,
+)
+from rxd.waveforms.lora import coding
+from rxd.waveforms.lora.blocks import Block, decode_block
+
+_COMMON_SYNC_WORDS = (0x12, 0x34, 0x2B)
+_SYNC_NATS = 5.0  # by which another sync word must beat a common or wanted one
+_HEADER_NATS = 6.0  # other symbols pass for a header at most once in exp(this)
+_UNCHECKED_NATS = 12.0  # the same for a whole frame with no CRC
+_LDRO_NATS = 8.0  # by which one LDRO setting must fit better for the other to go untried
+_LDRO_BLOCKS = 4
+# The CRC is weak: wrong payloads pass it far more often than one in 65,536. So few are tried, and a
+# payload is refused if another that passes is nearly as likely.
+_MOST_TRIES = 32
+_TRY_NATS = 9.0
+_RIVAL_NATS = 4.0
+
+
+@dataclass(frozen=True, slots=True)
+class _Layout:
+    header: LoraHeader
+    sf: int
+    skip: int  # header nibbles
+    ldro: bool
+
+    @property
+    def rows(self) -> int:
+        return self.sf - 2 * self.ldro
+
+    @property
+    def nibble_count(self) -> int:
+        return self.skip + coding.body_nibble_count(self.header)
+
+    @property
+    def block_count(self) -> int:
+        """Blocks after the first."""
+        return max(0, -(-(self.nibble_count - (self.sf - 2)) // self.rows))
+
+    @property
+    def symbol_count(self) -> int:
+        return HEADER_SYMBOLS + self.block_count * (4 + self.header.coding_rate)
+
+    def decode(self, symbols: Symbols, index: int) -> Block:
+        """Block `index`, counted from the one after the first."""
+        rate = self.header.coding_rate
+        start = HEADER_SYMBOLS + index * (4 + rate)
+        used = min(self.rows, self.nibble_count - (self.sf - 2) - index * self.rows)
+        return decode_block(symbols.metrics(start, start + 4 + rate), self.rows, rate, used)
+
+
+class Lora:
+    name: WaveformName = "lora"
+    preamble = Preamble(up_stop=-4.25, down_start=-2.25, down_count=2, sync_count=2, least_up_count=5)
+    matched_pulse = Pulse(roll_off=0.08, span_chips=12)  # a LoRa chirp's spectrum is nearly square
+
+    def __init__(self, sf: int, options: LoraOptions, bandwidth_hz: float) -> None:
+        self.sf, self._options, self._usual_ldro = sf, options, coding.default_ldro(sf, bandwidth_hz)
+        self.first_orders: Ints = np.ones(HEADER_SYMBOLS, np.int64)
+        shifts = np.arange(1 << sf)
+        self.phase_laws = (phasors(coding.chip_phase_cycles(shifts, sf)), np.ones(1 << sf, np.complex64))
+        self._sync_shifts = np.array(
+            [coding.sync_shifts(word, sf, signed=signed) for signed in (False, True) for word in range(256)]
+        )
+        favoured = _COMMON_SYNC_WORDS if options.sync_words is None else options.sync_words
+        self._sync_bonus = _SYNC_NATS * np.isin(np.arange(512) % 256, favoured)
+
+    def read_sync(self, metrics: Floats) -> Sync:
+        totals = metrics[0, self._sync_shifts[:, 0]] + metrics[1, self._sync_shifts[:, 1]] + self._sync_bonus
+        best = int(totals.argmax())
+        wanted = self._options.sync_words is None or best % 256 in self._options.sync_words
+        likelihood = float(totals[best]) - math.log(256 + 3 * math.exp(_SYNC_NATS))
+        return Sync(best % 256, tuple(self._sync_shifts[best].tolist()), likelihood, wanted)
+
+    def rebuild(self, values: Ints, orders: Ints, up_count: int, sync: Sync | None) -> Transmission:
+        return coding.modulate(values, self.sf, up_count, sync.shifts if sync else (0, 0))
+
+    def read_header(self, symbols: Symbols) -> Header:
+        metrics = symbols.metrics(0, HEADER_SYMBOLS)
+        block = decode_block(metrics, self.sf - 2, coding.FIRST_BLOCK_RATE)
+        for nibbles, deficit in zip(block.nibbles, block.deficits, strict=True):
+            if header := self._options.implicit or coding.parse_header(nibbles):
+                # Only one in 512 first blocks starts with a valid header.
+                likelihood = block.log_likelihood - deficit + (0 if self._options.implicit else math.log(512))
+                if likelihood < log_mean_exp(metrics) + _HEADER_NATS:
+                    break
+                return Header(likelihood, self._read_body(symbols, header, nibbles))
+        return Header(block.log_likelihood, None)
+
+    def _read_body(self, symbols: Symbols, header: LoraHeader, first: tuple[int, ...]) -> BodyReader:
+        shifts = coding.encode_block(first, self.sf, self.sf - 2, coding.FIRST_BLOCK_RATE)
+        symbols.assume(0, np.array(shifts)[:, None], np.ones((HEADER_SYMBOLS, 1)))
+        skip = 0 if self._options.implicit else coding.HEADER_NIBBLES
+        off, on = (_Layout(header, self.sf, skip, ldro) for ldro in (False, True))
+        layouts = [off, on] if self._options.ldro is None else [on if self._options.ldro else off]
+        if len(layouts) == 2 and not off.block_count:  # the setting changes nothing in so short a frame
+            layouts = [on if self._usual_ldro else off]
+        count = layouts[0].symbol_count
+        yield np.ones(count - HEADER_SYMBOLS, np.int64)
+        if len(layouts) == 2:
+            lead = sum(
+                on.decode(symbols, i).log_likelihood - off.decode(symbols, i).log_likelihood
+                for i in range(min(off.block_count, _LDRO_BLOCKS))
+            )
+            if abs(lead) > _LDRO_NATS or not header.crc:
+                layouts = [on if lead > 0 else off]
+        reading = Reading(Outcome.BAD_CRC)
+        for layout in layouts:
+            if layout.symbol_count > count:
+                yield np.ones(layout.symbol_count - count, np.int64)
+            for _ in symbols.passes():
+                if (reading := self._read_payload(symbols, layout)).packet:
+                    return reading
+        return reading
+
+    def _read_payload(self, symbols: Symbols, layout: _Layout) -> Reading:
+        header, rate = layout.header, layout.header.coding_rate
+        first = decode_block(
+            symbols.metrics(0, HEADER_SYMBOLS),
+            self.sf - 2,
+            coding.FIRST_BLOCK_RATE,
+            min(self.sf - 2, layout.nibble_count),
+        )
+        blocks = [first, *(layout.decode(symbols, i) for i in range(layout.block_count))]
+        expected = coding.header_nibbles(header)[: layout.skip]
+        checked = header.crc
+        found = _search_payloads(blocks, expected, header, checked=checked)
+        if header.crc and header.length < 2 and not found:  # nobody has confirmed what chips send as this CRC
+            checked = False
+            found = _search_payloads(blocks, expected, header, checked=checked)
+        if not (checked and len(found) == 1) and not symbols.is_present():
+            return Reading(Outcome.SIGNAL_LOST)
+        if not found:
+            return Reading(Outcome.BAD_CRC if checked else Outcome.UNRELIABLE)
+        if len(found) > 1 or not (checked or _is_code_word(symbols, blocks, layout)):
+            return Reading(Outcome.UNRELIABLE)
+        payload, picks = found[0]
+        words = [block.words[picks.get(i, 0)] for i, block in enumerate(blocks)]
+        sent = coding.encode_block(words[0], self.sf, self.sf - 2, coding.FIRST_BLOCK_RATE)
+        for word in words[1:]:
+            sent += coding.encode_block(word, self.sf, layout.rows, rate)
+        values = np.array(sent)
+        corrected = int(np.count_nonzero(symbols.likeliest(0, len(values))[0][:, 0] != values))
+        packet = Packet(payload, "ok" if checked else "none", 1, f"4/{4 + rate}", corrected, layout.ldro)
+        return Reading(Outcome.DECODED, packet, values)
+
+
+def _search_payloads(
+    blocks: list[Block], expected: list[int], header: LoraHeader, *, checked: bool
+) -> list[tuple[bytes, dict[int, int]]]:
+    """The likeliest payload that fits the header and the CRC, and its rival if there is one."""
+    found: list[tuple[bytes, dict[int, int]]] = []
+    limit = _TRY_NATS
+    rival_nats = _RIVAL_NATS if checked else _RIVAL_NATS / 2
+    ways = best_first([block.deficits for block in blocks], _TRY_NATS + rival_nats)
+    for tries, (cost, picks) in enumerate(islice(ways, 8 * _MOST_TRIES)):
+        if cost > limit or len(found) == 2 or (tries >= _MOST_TRIES and not found):
+            break
+        nibbles = [n for i, block in enumerate(blocks) for n in block.nibbles[picks.get(i, 0)]]
+        if nibbles[: len(expected)] == expected:
+            payload, holds = coding.parse_body(nibbles[len(expected) :], header)
+            if (holds or not checked) and not (found and payload == found[0][0]):
+                limit = limit if found else cost + rival_nats
+                found.append((payload, picks))
+    return found
+
+
+def _is_code_word(symbols: Symbols, blocks: list[Block], layout: _Layout) -> bool:
+    """Whether the parity symbols, which are all that guards a frame with no CRC, fit far better than chance."""
+    free = sum(
+        log_mean_exp(symbols.metrics(start, min(start + 64, layout.symbol_count)))
+        for start in range(0, layout.symbol_count, 64)
+    )
+    fits = sum(block.log_likelihood for block in blocks) - free
+    return fits + (math.log(512) if layout.skip else 0) > _UNCHECKED_NATS
