@@ -144,9 +144,7 @@ class _Display:
         losses = (subscriber.missed, subscriber.malformed)
         if self._live:
             if self._redraw.ready() or last:
-                counts = zip(
-                    (self.packets, *losses), ("packets", "messages missed", "malformed"), strict=True
-                )
+                counts = zip((self.packets, *losses), ("received", "missed", "malformed"), strict=True)
                 parts = [trouble or status_line(self._status), *(f"{n} {what}" for n, what in counts if n)]
                 well = not trouble and self._status.get("source_state") == "streaming"
                 line = encodable(" | ".join(parts), self._live.console.encoding)

@@ -86,7 +86,7 @@ def test_a_terminal_shows_the_radio_and_keeps_text_from_the_air_as_text():
         )
         outputs.burst(make_burst(b"[red]x[/blue] :smile: \x1b]0;title\x07"), CLOCK)
         wait_for(
-            lambda: shows(rb"radio streaming, [/x]\x1b[2J, load 25%, 3 overflows | 1 packets"),
+            lambda: shows(rb"radio streaming, [/x]\x1b[2J, load 25%, 3 overflows | 1 received"),
             timeout_s=WAIT_S,
         )
         assert shows(rb'"[red]x[/blue] :smile: \x1b]0;title\x07"')
