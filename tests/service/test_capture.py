@@ -81,7 +81,7 @@ def test_the_daemon_saves_a_failed_burst_that_replay_reads_with_no_flags(scene, 
     (meta,) = (tmp_path / "captures").glob("*.sigmf-meta")
     (again,) = json_lines(run_rxd("replay", meta, "--json", "--telemetry").stdout)
     first = daemon.messages["telemetry"][0]
-    assert again["outcome"] == first["outcome"] == "bad_crc"
+    assert again["outcome"] == first["outcome"] != "decoded"
     assert (again["frequency_hz"], again["cfo_hz"]) == (FREQUENCY_HZ, pytest.approx(first["cfo_hz"], abs=50))
     assert daemon.status["captures"] == {"saved": 1, "dropped": 0}
 

@@ -114,11 +114,11 @@ def test_a_frozen_process_sheds_load_says_so_and_recovers_with_true_times(tmp_pa
         daemon.process.send_signal(signal.SIGSTOP)
         time.sleep(1.5)
         daemon.process.send_signal(signal.SIGCONT)
-        shedding = daemon.wait_status(lambda status: "overloaded" in status["warnings"])
+        daemon.wait_status(lambda status: "overloaded" in status["warnings"])
         daemon.wait_count("packet", len(daemon.payloads) + 4)
         assert daemon.stop() == 0
-    assert shedding["overruns"] >= 1
-    assert shedding["samples_dropped"] > 0.1 * scene.rate_hz
+    assert daemon.status["overruns"] >= 1
+    assert daemon.status["samples_dropped"] > 0.1 * scene.rate_hz
     assert "fewer channels" in daemon.events("the CPU cannot keep up")[0]["advice"]
     origins = []
     for packet in daemon.messages["packet"]:

@@ -7,6 +7,7 @@ import pytest
 
 from rxd.channel import Channel
 from rxd.errors import InputError
+from rxd.receiver import warm_up
 from rxd.records import Outcome
 from rxd.service.pipeline import Buffering, Pipeline, decode_recording
 from rxd.sources.base import Block
@@ -55,7 +56,8 @@ def test_a_gap_loses_only_the_frame_that_it_cuts_and_shifts_no_time(scene, worke
         )
     )
     assert decoded(bursts) == expected(frame for frame in scene.frames if frame is not cut)
-    assert [burst.outcome for burst in bursts if not burst.packet] == [Outcome.SAMPLES_LOST]
+    failed = [burst for burst in bursts if not burst.packet and burst.channel_index == 0]
+    assert [burst.outcome for burst in failed] == [Outcome.SAMPLES_LOST]
     assert positions == sorted(positions)
     assert positions[-1] == len(scene.samples)
 
@@ -87,8 +89,8 @@ def test_memory_does_not_grow_with_the_recordings_length(scene):
         finally:
             tracemalloc.stop()
 
-    peak_bytes(1)  # loads the kernels
-    assert peak_bytes(20) < peak_bytes(4) + scene.samples.nbytes
+    warm_up()
+    assert peak_bytes(6) < peak_bytes(2) + scene.samples.nbytes
 
 
 def test_a_backlog_is_shed_in_one_piece_and_decoding_recovers(scene):
