@@ -151,7 +151,6 @@ def test_frames_keep_coming_across_every_fault(radio, scene, tmp_path):
         radio.resume()
         hear_more(daemon)
         assert (daemon.status["reconnects"], radio.settings()) == (2, settings)
-        assert "stalled" in [status["source_state"] for status in daemon.messages["status"]]
 
         until = radio.air.position()
         hear_more(daemon)
@@ -186,11 +185,11 @@ def test_sigterm_gives_status_0_within_5_s(radio, tmp_path, state):
 
 
 def test_sigterm_while_a_driver_hangs(air, tmp_path):
-    with StandInSoapy(air, tmp_path / "radio") as radio:
+    with StandInSoapy(air, tmp_path / "radio") as radio, Daemon(tmp_path, config(radio.source)) as daemon:
+        daemon.wait_state("streaming")
         radio.fault("hung")
-        with Daemon(tmp_path, config(radio.source)) as daemon:
-            daemon.wait(radio.opens, "the stream")
-            assert daemon.stop() == 0
+        daemon.wait_state("stalled", timeout_s=PATIENCE_S)
+        assert daemon.stop() == 0
 
 
 def test_sigterm_while_a_pluto_takes_the_call_and_never_answers(tmp_path):
