@@ -85,7 +85,7 @@ def hear_more(daemon):
     """Wait for a few frames that are sent from now on."""
     now = time.time()
     packets = daemon.messages["packet"]
-    daemon.wait(lambda: sum(sent_at(packet) > now for packet in packets) >= 4, "frames", PATIENCE_S)
+    daemon.wait(lambda: sum(sent_at(packet) > now for packet in packets) >= 6, "frames", PATIENCE_S)
 
 
 def check_packets(daemon, radio, frames, until):
@@ -114,7 +114,7 @@ def check_packets(daemon, radio, frames, until):
         if start + EDGE_SAMPLES <= lap * len(air.samples) + frame.start
         and lap * len(air.samples) + frame.stop <= min(stop, until) - EDGE_SAMPLES
     }
-    assert len(due) >= 12
+    assert len(due) >= 12  # four runs of six frames or more, less those at their edges
     assert due <= set(heard)
 
 
