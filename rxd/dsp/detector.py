@@ -21,6 +21,7 @@ PATIENCE = 3  # windows without a better view of a preamble before it counts as 
 _POWER_CAP = 12.0  # of one window in the cheap test, so that a lone data symbol cannot pass it
 _CHEAP_EXCESS = 12.0  # the cheap test's threshold over the score's
 _PHASELESS_COST = 26.0  # what summing sixteen powers adds to the threshold at the same false-alarm rate
+LOUD = 5.0  # a window with this many times the fourth largest's power holds a data symbol
 _MOST_CANDIDATES = 48
 _HITS_PER_WINDOW = 3
 _SAME_BINS = 3
@@ -71,12 +72,14 @@ def _score(spectra: Singles, oldest: int, k: int, turns: Singles, work: Singles)
         third = max(third, min(second, power))
         second = max(second, min(first, power))
         first = max(first, power)
-    cap = np.float32(2) * fourth  # a few loud windows are data symbols, not a preamble
+    cap, loud = np.float32(2) * fourth, LOUD * (fourth + 1)
     low_re = low_im = high_re = high_im = splat(0.0)
     phaseless = -_PHASELESS_COST
     for age in range(WINDOWS):
         slot = (oldest + age) % WINDOWS
         power = work[LANES + slot]
+        if power > loud:
+            continue
         phaseless += min(power, cap)
         gain = splat(math.sqrt(cap / power) if power > cap else 1.0)
         turn_re, turn_im = load(turns, 2 * LANES * age) * gain, load(turns, 2 * LANES * age + LANES) * gain
@@ -163,7 +166,7 @@ def _scan(
 
 @dataclass(frozen=True, slots=True)
 class Alarm:
-    """A run of up-chirps that ended within four windows of `window`."""
+    """A run of up-chirps that ended within six windows of `window`."""
 
     sf: int
     window: int

@@ -35,16 +35,18 @@ class Spectra(NamedTuple):
             np.empty((count, 2, size), np.float32), np.empty(count), np.empty((count, PEAKS), np.int64)
         )
 
-    def noise_at_zero(self, reach_bins: int) -> Floats:
-        """The noise for a peak expected near bin 0: a largest bin that lies elsewhere is part of it."""
-        size, largest = self.bins.shape[2], self.peaks[:, :1]
-        elsewhere = (largest[:, 0] + reach_bins) % size > 2 * reach_bins
-        return np.asarray(self.noise + elsewhere * np.abs(self.at(largest)[:, 0]) ** 2 / size)
-
     def at(self, bins: Ints, first: int = 0) -> Complexes:
         """The values of `bins[row, :]` in each row from `first` on."""
-        rows = np.arange(first, first + len(bins))[:, None]
-        return np.asarray(self.bins[rows, 0, bins] + 1j * self.bins[rows, 1, bins], np.complex128)
+        values = np.empty(bins.shape, np.complex128)
+        _gather(self.bins[first:], np.ascontiguousarray(bins), values)
+        return values
+
+
+@kernel
+def _gather(bins: Singles, picks: Ints, values: Complexes) -> None:
+    for row in range(len(picks)):
+        for i in range(picks.shape[1]):
+            values[row, i] = complex(bins[row, 0, picks[row, i]], bins[row, 1, picks[row, i]])
 
 
 @kernel

@@ -1,6 +1,7 @@
 """One burst's way from an alarm to an outcome."""
 
 from collections.abc import Generator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -30,6 +31,28 @@ _RIVAL_NATS = 12.0
 Steps = Generator[int, None, bool]
 
 
+@dataclass(frozen=True, slots=True)
+class Sighting:
+    """Enough of a burst to know it again."""
+
+    mode: Mode
+    start_chips: float
+    cfo_bins: float
+    power: float
+    has_header: bool
+
+    def explains(self, other: "Sighting") -> bool:
+        """Whether `other` is this burst again, or a worse view of it."""
+        apart = abs(self.start_chips - other.start_chips)
+        if not other.has_header:
+            return self.mode.size == other.mode.size and apart < 6 * self.mode.size
+        return (
+            self.has_header
+            and self.mode is other.mode
+            and max(apart, abs(self.cfo_bins - other.cfo_bins)) < 4
+        )
+
+
 class Attempt:
     def __init__(self, alarm: Alarm, stream: Stream, first_chip: int, now_chips: int) -> None:
         self.alarm, self._stream, self.first_chip, self.now_chips = alarm, stream, first_chip, now_chips
@@ -53,6 +76,12 @@ class Attempt:
         return self.start_chips + self.symbol_count * (
             self.demodulator.mode.size + self.demodulator.path.slip_chips
         )
+
+    def sighting(self) -> Sighting:
+        assert self.demodulator
+        lock = self.demodulator.lock
+        cfo_bins = lock.ramp_bins + lock.state[0]
+        return Sighting(lock.mode, self.start_chips, cfo_bins, lock.energy * lock.noise, self.has_header)
 
     def synchronise(self, modes: Sequence[Mode], receiver: ReceiverName) -> Steps:
         """Lock to the preamble and read the header. False if the alarm was nothing."""

@@ -7,18 +7,19 @@ sum. Both are read at half-chip steps. Scores are log-likelihood ratios against 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
-from rxd.arrays import Floats, Samples, Singles
-from rxd.dsp.detector import WINDOWS, Alarm, score_threshold
+from rxd.arrays import Complexes, Floats, Ints, Samples, Singles
+from rxd.dsp.detector import LOUD, WINDOWS, Alarm, score_threshold
 from rxd.dsp.jit import kernel
 from rxd.dsp.symbols import Spectra
 from rxd.receiver.mode import Mode
 
-LOOK_BACK = 22  # windows before an alarm's that may be read
-_BEFORE, _AFTER = 11, 4  # windows around the alarm's in which the up-chirps are looked for
-_LAGS = np.arange(-2, 3)
+LOOK_BACK = 24  # windows before an alarm's that may be read
+_BEFORE, _AFTER = 13, 4  # windows around the alarm's in which the up-chirps are looked for
+_FIRST_END = _BEFORE - 5
 _FINE_TURNS = np.linspace(-0.5, 0.5, 64, endpoint=False)
 _FINE_PHASORS = np.exp(-2j * np.pi * np.outer(_FINE_TURNS, np.arange(WINDOWS)))
 _STRONG_ENERGY = 40.0  # Es/N0 at which a filter that is off centre no longer matters
@@ -59,48 +60,93 @@ def windows_needed(modes: Sequence[Mode]) -> int:
     )
 
 
+@cache
+def _half_steps(size: int, count: int) -> Floats:
+    return np.repeat(np.arange(count) * float(size), 2) + np.tile([0, 0.5], count)
+
+
 def _read_half_steps(
     mode: Mode, samples: Samples, origin: float, count: int, cfo: float, direction: float
 ) -> Spectra:
     """Consecutive windows, each followed by its twin half a chip later."""
-    positions = origin + (np.arange(2 * count) >> 1) * mode.size + 0.5 * (np.arange(2 * count) & 1)
+    positions = origin + _half_steps(mode.size, count)
     return mode.reader.read(samples, positions, cfo, cfo, directions=direction)
 
 
+@kernel
+def _gather_near_zero(bins: Singles, noise: Floats, peaks: Ints, near: Complexes) -> None:
+    """`near[window, c]` gets the peak at `c / 2 - 2.5` bins, over the noise. A later window moves a peak up."""
+    size = bins.shape[2]
+    for row in range(len(noise)):
+        top, power = peaks[row, 0], noise[row]
+        if (top + 3) % size > 6:  # some other chirp's peak, which is noise here
+            power += (bins[row, 0, top] ** 2 + bins[row, 1, top] ** 2) / size
+        for lag in range(5):
+            value = complex(bins[row, 0, lag - 2], bins[row, 1, lag - 2])
+            near[row >> 1, 2 * lag + 1 - (row & 1)] = value * (1 / math.sqrt(power))
+
+
+@kernel
+def _best_sum(block: Complexes, phasors: Complexes, sums: Floats) -> tuple[float, int, int]:
+    """The strongest sum of the windows, as its power, row of `sums` and column. The last row ignores phase."""
+    tops, phaseless = sums[0], len(phasors)
+    for w in range(WINDOWS):
+        tops[w] = 0
+        for value in block[w]:
+            tops[w] = max(tops[w], value.real**2 + value.imag**2)
+    for w in range(WINDOWS):
+        far_weaker = 0
+        for other in range(WINDOWS):
+            far_weaker += LOUD * tops[other] < tops[w]
+        for column in range(block.shape[1] if far_weaker > WINDOWS // 2 else 0):
+            block[w, column] = 0
+    best, best_row, best_column = -1e30, 0, 1
+    for row in range(phaseless + 1):
+        for column in range(block.shape[1]):
+            total, power = 0j, 0.0
+            for w in range(WINDOWS):
+                total += block[w, column] * phasors[row % phaseless, w]
+                power += block[w, column].real ** 2 + block[w, column].imag ** 2
+            power = power if row == phaseless else (total.real**2 + total.imag**2) / WINDOWS
+            sums[row, column] = math.sqrt(power)
+            power -= 2 * WINDOWS * (row == phaseless)
+            if power > best and 0 < column < block.shape[1] - 1:
+                best, best_row, best_column = power, row, column
+    return best, best_row, best_column
+
+
 def _find_up_chirps(mode: Mode, samples: Samples, alarm: Alarm, first_chip: int) -> _UpChirps | None:
-    size, count = mode.size, _BEFORE + 1 + _AFTER
-    delay = (alarm.cfo_fraction_bins - alarm.peak_bins + size / 2) % size - size / 2
-    origin = (alarm.window - _BEFORE) * size + delay - first_chip
-    spectra = _read_half_steps(mode, samples, origin, count, alarm.cfo_fraction_bins, 1)
-    near = spectra.at(_LAGS[None].repeat(2 * count, axis=0)) / np.sqrt(spectra.noise_at_zero(3))[:, None]
-    # Column c holds a peak at c / 2 - 2.5 bins, since a later window moves the peak up.
-    near = near.reshape(count, 2, -1)[:, ::-1].transpose(0, 2, 1).reshape(count, -1)
-    block = near[_BEFORE + 1 - WINDOWS : _BEFORE + 1]
-    sums = np.abs(_FINE_PHASORS @ block)
-    turn, column = np.unravel_index(sums[:, 1:-1].argmax(), (len(sums), sums.shape[1] - 2))
-    strength, profile = sums[turn, column + 1] ** 2 / WINDOWS, sums[turn]
-    powers = (np.abs(block) ** 2).sum(axis=0)
-    if powers.max() - 2 * WINDOWS > strength:  # the carrier is too unsteady to sum with phase
-        column, strength, profile = powers[1:-1].argmax(), powers.max() - 2 * WINDOWS, np.sqrt(powers)
-    if strength < score_threshold(size) + 2.5:
-        return None
-    peak = (column + 1) / 2 - 2.5 + peak_offset(*profile[column : column + 3])
-    levels = np.abs(near[:, column + 1])
-    energy = max(float(np.sort(levels[_BEFORE + 1 - WINDOWS : _BEFORE + 1])[3:7].mean()) ** 2 - 2.5, 6.0)
-    if energy > _STRONG_ENERGY:
-        levels = np.abs(near).max(axis=1)  # its peak may be on the move
-    amplitude = math.sqrt(energy)
-    scores = 2 * amplitude * levels - 0.5 * np.log1p(4 * np.pi * amplitude * levels) - energy
-    fraction = alarm.cfo_fraction_bins + _FINE_TURNS[turn]
-    return _UpChirps(
-        origin + _FINE_TURNS[turn] - peak, fraction, amplitude, strength, np.clip(scores, -10, 10)
+    size, first, cfo = mode.size, _BEFORE + 1 - WINDOWS, alarm.cfo_fraction_bins
+    origin = (
+        (alarm.window - _BEFORE) * size + (cfo - alarm.peak_bins + size / 2) % size - size / 2 - first_chip
     )
+    near = np.empty((_BEFORE + 1 + _AFTER, 10), np.complex128)
+
+    def read(start: int, stop: int) -> None:
+        spectra = _read_half_steps(mode, samples, origin + start * size, stop - start, cfo, 1)
+        _gather_near_zero(*spectra, near[start:stop])
+
+    read(first, _BEFORE + 1)
+    block, sums = near[first : _BEFORE + 1].copy(), np.empty((len(_FINE_TURNS) + 1, 10))
+    strength, row, column = _best_sum(block, _FINE_PHASORS, sums)
+    if strength < score_threshold(size) + 2.5:  # most false alarms end here
+        return None
+    read(0, first)
+    read(_BEFORE + 1, len(near))
+    turn = _FINE_TURNS[row if row < len(_FINE_TURNS) else sums[:-1, column].argmax()]
+    peak = column / 2 - 2.5 + peak_offset(*sums[row, column - 1 : column + 2].tolist())
+    energy = max((sum(sorted(np.abs(block[:, column]).tolist())[3:7]) / 4) ** 2 - 2.5, 6.0)
+    # A strong burst's peak may be on the move.
+    levels = np.abs(near).max(axis=1) if energy > _STRONG_ENERGY else np.abs(near[:, column])
+    levels *= 2 * math.sqrt(energy)
+    scores = np.minimum(np.maximum(levels - 0.5 * np.log1p(2 * np.pi * levels) - energy, -10), 10)
+    return _UpChirps(origin + turn - peak, cfo + turn, math.sqrt(energy), strength, scores)
 
 
 def _score_ends(mode: Mode, scores: Floats) -> Floats:
-    """Per window from four before the alarm's: the score of the up-chirps stopping just before it."""
+    """Per window from five before the alarm's: the score of the up-chirps stopping just before it."""
     shape, sums = mode.waveform.preamble, np.concatenate([[0], np.cumsum(scores), np.full(2, scores.sum())])
-    ends = np.arange(_BEFORE - 3, _BEFORE + _AFTER + 2)
+    ends = np.arange(_FIRST_END, _BEFORE + _AFTER + 2)
     if shape.least_up_count == WINDOWS:
         return np.asarray(sums[ends] - sums[ends - WINDOWS])
     result = sums[ends] - np.minimum.accumulate(sums)[ends - shape.least_up_count]
@@ -157,7 +203,7 @@ def _guesses_of(mode: Mode, samples: Samples, ups: _UpChirps) -> list[Guess]:
     size, shape = mode.size, mode.waveform.preamble
     ends = _score_ends(mode, ups.scores)
     likely = np.flatnonzero(ends > ends.max() - 14)
-    ends, first_end = ends[likely[0] : likely[-1] + 1].copy(), _BEFORE - 3 + int(likely[0])
+    ends, first_end = ends[likely[0] : likely[-1] + 1].copy(), _FIRST_END + int(likely[0])
     gap = round(shape.down_start - shape.up_stop)
     slip = math.hypot(0.35, 8 * mode.usual_slip_chips)
     strong = ups.amplitude**2 > _STRONG_ENERGY

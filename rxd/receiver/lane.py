@@ -12,7 +12,7 @@ from rxd.arrays import Samples
 from rxd.dsp.detector import WINDOWS, Alarm, Detector
 from rxd.dsp.symbols import MARGIN_CHIPS
 from rxd.receiver import cancel
-from rxd.receiver.attempt import Attempt
+from rxd.receiver.attempt import Attempt, Sighting
 from rxd.receiver.coarse import LOOK_BACK
 from rxd.receiver.mode import Mode
 from rxd.receiver.preamble import count_up_chirps
@@ -24,6 +24,7 @@ from rxd.waveforms.base import Reading
 MOST_ATTEMPTS = 12  # at once, for each spreading factor
 _DETAIL_LOOK_BACK = 72
 _MOST_RESTARTS = 2
+_LOCK_SYMBOLS = 26  # from a preamble's first chirp until its header is read
 _NOISE_CHIPS = 8192
 
 
@@ -37,27 +38,6 @@ class _Job:
     steps: Generator[int, None, None]
     attempt: Attempt | None = None
     restarts: int = 0
-
-
-@dataclass(frozen=True, slots=True)
-class _Seen:
-    mode: Mode
-    start_chips: float
-    cfo_bins: float
-    energy: float
-
-    @classmethod
-    def of(cls, attempt: Attempt) -> "_Seen":
-        assert attempt.demodulator
-        lock = attempt.demodulator.lock
-        return cls(lock.mode, attempt.start_chips, lock.ramp_bins + lock.state[0], lock.energy * lock.noise)
-
-    def explains(self, other: "_Seen", other_has_header: bool) -> bool:
-        """Whether `other` is this burst again, or a worse view of it."""
-        apart = abs(self.start_chips - other.start_chips)
-        if self.mode is other.mode and apart < 4 and abs(self.cfo_bins - other.cfo_bins) < 2:
-            return True
-        return not other_has_header and self.mode.size == other.mode.size and apart < 6 * self.mode.size
 
 
 class Lane:
@@ -78,7 +58,7 @@ class Lane:
         self._detectors = [Detector(sf) for sf in self._modes]
         self._jobs: list[_Job] = []
         self._alarms: list[Alarm] = []
-        self._seen: deque[_Seen] = deque(maxlen=64)
+        self._seen: deque[Sighting] = deque(maxlen=64)
         self._results: list[tuple[float, Burst]] = []
         self._now = 0
         self._cut: tuple[float, Outcome] | None = None
@@ -164,31 +144,31 @@ class Lane:
             self.dropped_alarms += 1
 
     def _publish(self, attempt: Attempt, reading: Reading, up_count: int, error: str | None = None) -> None:
-        self._seen.append(_Seen.of(attempt))
+        self._seen.append(attempt.sighting())
         burst = report(attempt, reading, up_count, self.place, detail=self._detail, error=error)
         self._results.append((self.place.sample_of(self._now), burst))
 
-    def _rivals(self, attempt: Attempt) -> list[_Job]:
-        """The other locked attempts at the same spreading factor."""
+    def _rivals(self, attempt: Attempt) -> list[tuple[int, Sighting]]:
+        """The other attempts at this spreading factor that have read a header, and when each is next due."""
         return [
-            job
+            (job.due_chips, job.attempt.sighting())
             for job in self._jobs
             if job.sf == attempt.alarm.sf
             and job.attempt
             and job.attempt is not attempt
-            and job.attempt.demodulator
+            and job.attempt.has_header
         ]
 
+    def _is_repeat(self, attempt: Attempt) -> bool:
+        this, live = attempt.sighting(), [seen for _, seen in self._rivals(attempt)]
+        return any(seen.explains(this) for seen in (*live, *self._seen))
+
     def _receive(self, attempt: Attempt) -> Generator[int, None, None]:
-        if not (yield from attempt.synchronise(self._modes[attempt.alarm.sf], self.place.channel.receiver)):
+        found = yield from attempt.synchronise(self._modes[attempt.alarm.sf], self.place.channel.receiver)
+        if not found or self._is_repeat(attempt):
             return
-        demodulator, this = attempt.demodulator, _Seen.of(attempt)
+        demodulator = attempt.demodulator
         assert demodulator
-        live = [
-            _Seen.of(job.attempt) for job in self._rivals(attempt) if job.attempt and job.attempt.has_header
-        ]
-        if any(seen.explains(this, attempt.has_header) for seen in (*live, *self._seen)):
-            return
         up_count = count_up_chirps(demodulator.lock, attempt.samples())
         reading = yield from attempt.read()
         if (
@@ -198,18 +178,24 @@ class Lane:
         ):
             reading = Reading(self._cut[1])
         if reading.values is None:
-            # If a stronger burst is in the way, its subtraction will start this one again.
-            waits = [
-                job.due_chips
-                for job in self._rivals(attempt)
-                if job.attempt and job.attempt.has_header and _Seen.of(job.attempt).energy > this.energy
-            ]
-            if waits and reading.outcome != Outcome.WRONG_SYNC_WORD:
-                yield max(waits) + 1
+            yield from self._wait_for_rivals(attempt)
+            if not attempt.has_header and self._is_repeat(attempt):
+                return
         self._publish(attempt, reading, up_count)
         if reading.values is not None and cancel.hides_another(demodulator, reading.values):
             cancel.subtract(demodulator, reading.values, up_count, attempt.samples())
             self._listen_again(attempt)
+
+    def _wait_for_rivals(self, attempt: Attempt) -> Generator[int, None, None]:
+        """Hold a failure back while a stronger burst overlaps it, whose subtraction would start it again."""
+        this, reach = attempt.sighting(), _LOCK_SYMBOLS << attempt.alarm.sf
+        yield self._now + reach
+        while waits := [
+            due
+            for due, seen in self._rivals(attempt)
+            if seen.power > this.power and seen.start_chips < attempt.stop_chips + reach
+        ]:
+            yield max(self._now, *waits) + 1
 
     def _listen_again(self, attempt: Attempt) -> None:
         """After a subtraction, start the overlapping attempts afresh and look for preambles that it hid."""

@@ -96,6 +96,14 @@ def _fit_phases(mode: Mode, times: Floats, pilots: Complexes) -> tuple[Floats, F
     return fit, cover, pilots * np.exp(-1j * (fit @ basis))
 
 
+def _observe(state: Floats, cover: Floats, seen: Floats, value: float, variance: float) -> None:
+    """A Kalman update in place, from a measurement of `seen @ state`."""
+    spread = cover @ seen
+    gain = spread / (seen @ spread + variance)
+    state += gain * (value - seen @ state)
+    cover -= gain[:, None] * spread
+
+
 def fit_preamble(guess: Guess, samples: Samples) -> Lock:
     mode, size, shape = guess.mode, guess.mode.size, guess.mode.waveform.preamble
     times, directions = _known_chirps(shape)
@@ -128,15 +136,20 @@ def fit_preamble(guess: Guess, samples: Samples) -> Lock:
     # Phases: their rate gives the frequency far more finely, but for a whole number of bins.
     phase, phase_cover, steady = _fit_phases(mode, times, pilots)
     middle = float(times.mean())
-    phase[1] += 2 * np.pi * round(state[0] + state[1] * middle - phase[1] / (2 * np.pi))
     levels = np.abs(pilots)
-    misfit = float(np.sum(levels * (levels - steady.real))) / (len(times) - 3) * 4  # 1 in noise alone
+    misfit = float(levels @ (levels - steady.real)) / (len(times) - 3) * 4  # 1 in noise alone
     coherent = steady.real.sum() > 0.8 * levels.sum()
-    phase_cover *= max(1.0, misfit / 2)
+    phase_cover *= max(1.0, 2 * (misfit - 1))
+    if coherent:  # the drift comes first: until it is known, a slipping clock looks like it
+        _observe(state, cover, np.array([0, 2 * np.pi, 0, 0]), phase[2], phase_cover[2, 2])
+    phase[1] += 2 * np.pi * round(state[0] + state[1] * middle - phase[1] / (2 * np.pi))
     if coherent:
-        seen = 2 * np.pi * np.array([[1, middle, 0, 0], [0, 1, 0, 0]])
-        gain = cover @ seen.T @ np.linalg.inv(seen @ cover @ seen.T + phase_cover[1:, 1:])
-        state, cover = state + gain @ (phase[1:] - seen @ state), cover - gain @ seen @ cover
+        link = phase_cover[1, 2] / phase_cover[2, 2]  # leaves what is independent of the drift
+        seen, variance = (
+            2 * np.pi * np.array([1, middle - link, 0, 0]),
+            phase_cover[1, 1] - link * phase_cover[1, 2],
+        )
+        _observe(state, cover, seen, phase[1] - link * phase[2], variance)
         levels = steady.real
 
     # A short preamble leaves the first windows empty.

@@ -9,6 +9,7 @@ from rxd.arrays import Ints
 from rxd.channel import Channel
 from rxd.receiver.attempt import Attempt
 from rxd.receiver.demodulator import Demodulator
+from rxd.receiver.mode import Mode
 from rxd.records import Burst, Detail, Tracks
 from rxd.waveforms.base import Reading, split_values
 
@@ -30,6 +31,21 @@ class Placement:
 
 def _decibels(ratio: float) -> float:
     return 10 * math.log10(max(ratio, 1e-30))
+
+
+_OWN_NOISE: dict[tuple[str, int], float] = {}
+
+
+def _own_noise(mode: Mode) -> float:
+    """What the filter spreads from a clean chirp's peak into each other bin: its spectrum's clipped skirts."""
+    key, size = (mode.waveform.name, mode.waveform.sf), mode.size
+    if key not in _OWN_NOISE:
+        shifts = np.arange(1, 2 * size, size // 4 + 1) * 5 % size
+        burst = mode.waveform.rebuild(shifts, np.ones_like(shifts), 0, None)
+        samples = burst.sample(burst.data_start_chips + np.arange(2 * size * len(shifts)) / 2)
+        spectra = mode.reader.read(samples, np.arange(len(shifts)) * float(size), 0.0, 0.0)
+        _OWN_NOISE[key] = float(spectra.noise.mean()) / size
+    return _OWN_NOISE[key]
 
 
 def _detail(demodulator: Demodulator, values: Ints, power: float, noise: float) -> Detail:
@@ -61,7 +77,8 @@ def report(
     noise, power = float(np.mean(demodulator.spectra.noise[: len(times)])), lock.energy * lock.noise
     if reading.values is not None:
         power = max(float(np.mean(np.abs(demodulator.peaks_of(reading.values[:, None])) ** 2)) - noise, noise)
-    noise = max(noise, power * 1e-9)
+    own = power * _own_noise(mode)
+    noise = max(noise - own, own / 10)
     extras = None
     if detail and not error:
         values = demodulator.likeliest(0, len(times))[0][:, 0] if reading.values is None else reading.values

@@ -19,7 +19,7 @@ from rxd.waveforms.lora.coding import plane_masks, plane_shifts
 LIST_NATS = 14.0  # how far below the best a word may lie and still be listed
 _LIST = 12
 _DEPTH = 20  # values of each symbol that the search starts from
-_MOST_WORDS = 60_000  # tried in one block, which bounds the time spent on noise
+_MOST_WORDS = 20_000  # tried in one block, which bounds the time spent on noise
 _DISTANCE = {1: 2, 2: 2, 3: 3, 4: 4}
 
 
@@ -78,9 +78,11 @@ def _search(
     """List the cheapest words. At least `spare` other symbols cost as much as the dearest chosen one."""
     _rank(metrics, shifts, planes, tops)
     last, limit, tried = len(words) - 1, 1e20, 0
+    hopeless = (len(metrics) - 4) * math.log(shifts.shape[1]) + 2 * LIST_NATS  # worse than random symbols
     for rank in range(last + 1):
         words[rank], costs[rank] = -1, 1e30
     for depth in (1, 3, planes.shape[1]):  # the shallow rounds tighten the limit
+        limit = min(limit, hopeless) if depth > 1 else limit
         for row in sets:
             a, b, c, d = row[0], row[1], row[2], row[3]
             for i in range(depth):
@@ -118,7 +120,7 @@ def _search(
                                     words[rank], costs[rank] = words[rank - 1], costs[rank - 1]
                                     rank -= 1
                                 words[rank], costs[rank] = word, cost
-                                limit = min(costs[last], costs[0] + LIST_NATS)
+                                limit = min(limit, costs[last], costs[0] + LIST_NATS)
 
 
 def decode_block(metrics: Singles, rows: int, coding_rate: int, used: int | None = None) -> Block:

@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import dataclass
+from functools import cache, lru_cache
 from itertools import islice
 
 import numpy as np
 
-from rxd.arrays import Floats, Ints
+from rxd.arrays import Floats, Ints, Samples
 from rxd.channel import LoraHeader, LoraOptions, WaveformName
 from rxd.dsp.chirps import Transmission, phasors
 from rxd.dsp.pulse import Pulse
@@ -70,6 +71,19 @@ class _Layout:
         return decode_block(symbols.metrics(start, start + 4 + rate), self.rows, rate, used)
 
 
+@cache
+def _phase_laws(sf: int) -> tuple[Samples, Samples]:
+    """Semtech's chips, and the textbook."""
+    return phasors(coding.chip_phase_cycles(np.arange(1 << sf), sf)), np.ones(1 << sf, np.complex64)
+
+
+@lru_cache(maxsize=64)
+def _sync_table(sf: int, favoured: tuple[int, ...]) -> tuple[Ints, Floats]:
+    """The shifts of all 256 words, then of their signed forms, and each one's head start."""
+    shifts = [coding.sync_shifts(word, sf, signed=signed) for signed in (False, True) for word in range(256)]
+    return np.array(shifts), _SYNC_NATS * np.isin(np.arange(512) % 256, favoured)
+
+
 class Lora:
     name: WaveformName = "lora"
     preamble = Preamble(up_stop=-4.25, down_start=-2.25, down_count=2, sync_count=2, least_up_count=5)
@@ -78,13 +92,9 @@ class Lora:
     def __init__(self, sf: int, options: LoraOptions, bandwidth_hz: float) -> None:
         self.sf, self._options, self._usual_ldro = sf, options, coding.default_ldro(sf, bandwidth_hz)
         self.first_orders: Ints = np.ones(HEADER_SYMBOLS, np.int64)
-        shifts = np.arange(1 << sf)
-        self.phase_laws = (phasors(coding.chip_phase_cycles(shifts, sf)), np.ones(1 << sf, np.complex64))
-        self._sync_shifts = np.array(
-            [coding.sync_shifts(word, sf, signed=signed) for signed in (False, True) for word in range(256)]
-        )
+        self.phase_laws = _phase_laws(sf)
         favoured = _COMMON_SYNC_WORDS if options.sync_words is None else options.sync_words
-        self._sync_bonus = _SYNC_NATS * np.isin(np.arange(512) % 256, favoured)
+        self._sync_shifts, self._sync_bonus = _sync_table(sf, tuple(favoured))
 
     def read_sync(self, metrics: Floats) -> Sync:
         totals = metrics[0, self._sync_shifts[:, 0]] + metrics[1, self._sync_shifts[:, 1]] + self._sync_bonus
@@ -119,10 +129,11 @@ class Lora:
         count = layouts[0].symbol_count
         yield np.ones(count - HEADER_SYMBOLS, np.int64)
         if len(layouts) == 2:
-            lead = sum(
-                on.decode(symbols, i).log_likelihood - off.decode(symbols, i).log_likelihood
-                for i in range(min(off.block_count, _LDRO_BLOCKS))
-            )
+            lead = 0.0
+            for i in range(min(off.block_count, _LDRO_BLOCKS)):
+                lead += on.decode(symbols, i).log_likelihood - off.decode(symbols, i).log_likelihood
+                if abs(lead) > 4 * _LDRO_NATS:
+                    break
             if abs(lead) > _LDRO_NATS or not header.crc:
                 layouts = [on if lead > 0 else off]
         reading = Reading(Outcome.BAD_CRC)
