@@ -44,8 +44,8 @@ class Sighting:
     def explains(self, other: "Sighting") -> bool:
         """Whether `other` is this burst again, or a worse view of it."""
         apart = abs(self.start_chips - other.start_chips)
-        if not other.has_header:
-            return self.mode.size == other.mode.size and apart < 6 * self.mode.size
+        if not other.has_header:  # such as the last frame's tail, followed by this one's down-chirps
+            return self.mode.size == other.mode.size and apart < 18 * self.mode.size
         return (
             self.has_header
             and self.mode is other.mode
@@ -76,6 +76,12 @@ class Attempt:
         return self.start_chips + self.symbol_count * (
             self.demodulator.mode.size + self.demodulator.path.slip_chips
         )
+
+    @property
+    def span_chips(self) -> tuple[float, float]:
+        """From the first known chirp to the end."""
+        assert self.demodulator
+        return self.start_chips + self.demodulator.lock.times[0] * self.demodulator.mode.size, self.stop_chips
 
     def sighting(self) -> Sighting:
         assert self.demodulator

@@ -17,7 +17,7 @@ def hides_another(demodulator: Demodulator, values: Ints) -> bool:
     spectra, size = demodulator.spectra, demodulator.mode.size
     apart = np.abs((spectra.peaks - (values // demodulator.orders)[:, None] + size // 2) % size - size // 2)
     powers = np.abs(spectra.at(spectra.peaks)) ** 2
-    floor = np.maximum(spectra.noise * (math.log(size) + 7), powers[:, 0] * 1e-3)
+    floor = np.maximum(spectra.noise * (math.log(size) + 7), powers[:, 0] * 2e-4)
     return (
         int(np.count_nonzero(((powers > floor[:, None]) & (apart > _OWN_BINS)).any(axis=1)))
         >= _TELLING_SYMBOLS

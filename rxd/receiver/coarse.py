@@ -22,7 +22,7 @@ _BEFORE, _AFTER = 13, 4  # windows around the alarm's in which the up-chirps are
 _FIRST_END = _BEFORE - 5
 _FINE_TURNS = np.linspace(-0.5, 0.5, 64, endpoint=False)
 _FINE_PHASORS = np.exp(-2j * np.pi * np.outer(_FINE_TURNS, np.arange(WINDOWS)))
-_STRONG_ENERGY = 40.0  # Es/N0 at which a filter that is off centre no longer matters
+_STRONG_ENERGY = 30.0  # a peak's power over the mean, at which a filter that is off centre no longer matters
 _WEAK_CENTRES = (0.0, -1 / 6, 1 / 6)  # of the bandwidth
 _MOST_OFFSET = 0.27
 _RIVAL_NATS = 7.0
@@ -74,16 +74,27 @@ def _read_half_steps(
 
 
 @kernel
-def _gather_near_zero(bins: Singles, noise: Floats, peaks: Ints, near: Complexes) -> None:
-    """`near[window, c]` gets the peak at `c / 2 - 2.5` bins, over the noise. A later window moves a peak up."""
+def _to_gains(bins: Singles, noise: Floats, peaks: Ints) -> None:
+    """Replace each window's noise by the gain that brings its whole power, peak included, to one.
+
+    Before sync a strong peak leaks everywhere, so the noise beside it says more about the alignment.
+    """
     size = bins.shape[2]
     for row in range(len(noise)):
-        top, power = peaks[row, 0], noise[row]
-        if (top + 3) % size > 6:  # some other chirp's peak, which is noise here
-            power += (bins[row, 0, top] ** 2 + bins[row, 1, top] ** 2) / size
+        total = noise[row] * (size - 5)
+        for k in range(peaks[row, 0] - 2, peaks[row, 0] + 3):
+            total += bins[row, 0, k % size] ** 2 + bins[row, 1, k % size] ** 2
+        noise[row] = math.sqrt(size / total)
+
+
+@kernel
+def _gather_near_zero(bins: Singles, noise: Floats, peaks: Ints, near: Complexes) -> None:
+    """`near[window, c]` gets the peak at `c / 2 - 2.5` bins. A later window moves a peak up."""
+    _to_gains(bins, noise, peaks)
+    for row in range(len(noise)):
         for lag in range(5):
             value = complex(bins[row, 0, lag - 2], bins[row, 1, lag - 2])
-            near[row >> 1, 2 * lag + 1 - (row & 1)] = value * (1 / math.sqrt(power))
+            near[row >> 1, 2 * lag + 1 - (row & 1)] = value * noise[row]
 
 
 @kernel
@@ -159,6 +170,7 @@ def _score_ends(mode: Mode, scores: Floats) -> Floats:
 def _search_down_chirps(
     bins: Singles,
     noise: Floats,
+    peaks: Ints,
     count: int,
     reach: int,
     amplitude: float,
@@ -169,8 +181,7 @@ def _search_down_chirps(
     """Keep the best rows of (score, end, peak in half bins, mean amplitude) over `count` windows from each end."""
     mask, last = bins.shape[2] - 1, len(best) - 1
     phaseless_cost = (2.3 * (count - 1) + 3) / (2 * amplitude)
-    for row in range(len(noise)):
-        noise[row] = 1 / math.sqrt(noise[row])
+    _to_gains(bins, noise, peaks)
     for end in range(len(ends)):
         for half in range(-reach, reach + 1):
             re = im = magnitude = 0.0
@@ -217,9 +228,7 @@ def _guesses_of(mode: Mode, samples: Samples, ups: _UpChirps) -> list[Guess]:
             mode, samples, origin + gap * size, len(ends) - 1 + shape.down_count, cfo, -1
         )
         best = np.full((_MOST_GUESSES, 4), -1e30)
-        _search_down_chirps(
-            spectra.bins, spectra.noise, shape.down_count, reach, ups.amplitude, slip, ends, best
-        )
+        _search_down_chirps(*spectra, shape.down_count, reach, ups.amplitude, slip, ends, best)
         for score, end, half, amplitude in best.tolist():
             strength = ups.strength + shape.down_count * amplitude**2
             if amplitude > 0.3 * ups.amplitude and strength > 2 * score_threshold(size):

@@ -182,9 +182,19 @@ class Lane:
             if not attempt.has_header and self._is_repeat(attempt):
                 return
         self._publish(attempt, reading, up_count)
-        if reading.values is not None and cancel.hides_another(demodulator, reading.values):
+        if reading.values is not None and (
+            self._overlaps_another(attempt) or cancel.hides_another(demodulator, reading.values)
+        ):
             cancel.subtract(demodulator, reading.values, up_count, attempt.samples())
             self._listen_again(attempt)
+
+    def _overlaps_another(self, attempt: Attempt) -> bool:
+        first, last = attempt.span_chips
+        others = (
+            job.attempt for job in self._jobs if job.sf == attempt.alarm.sf and job.attempt is not attempt
+        )
+        spans = (other.span_chips for other in others if other and other.has_header)
+        return any(min(last, stop) - max(first, start) > 1 << attempt.alarm.sf for start, stop in spans)
 
     def _wait_for_rivals(self, attempt: Attempt) -> Generator[int, None, None]:
         """Hold a failure back while a stronger burst overlaps it, whose subtraction would start it again."""
