@@ -7,10 +7,9 @@ import argparse
 
 import numpy as np
 
-from benchmarks.link import BANDWIDTH_HZ, Stream, crystals
+from benchmarks.link import BANDWIDTH_HZ, crystals
 from benchmarks.scene import KINDS
-from rxd.channel import Channel
-from rxd.service.pipeline import decode_recording
+from rxd import Channel, decode
 from rxd.transmit import Impairments, add_noise, render
 
 RATE_HZ = 500e3
@@ -34,10 +33,6 @@ def air_of(kind, senders, rng, rate_hz=RATE_HZ):
     return air, payloads
 
 
-def heard(air, channels, rate_hz=RATE_HZ):
-    return list(decode_recording(Stream([air], rate_hz), channels))
-
-
 def collide(kind, sf, difference_db, trials, seed, weak_snr_db=0.0):
     """How often the stronger decodes, and both. Either starts first, by up to 25 symbols."""
     rng, stronger, both = np.random.default_rng(seed), 0, 0
@@ -45,7 +40,9 @@ def collide(kind, sf, difference_db, trials, seed, weak_snr_db=0.0):
         lag_s = rng.uniform(-25, 25) * 2**sf / BANDWIDTH_HZ
         senders = [(sf, weak_snr_db + difference_db, max(lag_s, 0), 0), (sf, weak_snr_db, max(-lag_s, 0), 0)]
         air, (strong, weak) = air_of(kind, senders, rng)
-        payloads = [burst.packet.payload for burst in heard(air, [Channel(sfs=(sf,))]) if burst.packet]
+        payloads = [
+            burst.packet.payload for burst in decode(air, RATE_HZ, [Channel(sfs=(sf,))]) if burst.packet
+        ]
         assert sorted(payloads) == sorted(set(payloads) & {strong, weak}), "a wrong or repeated packet"
         stronger += strong in payloads
         both += len(payloads) == 2
@@ -63,9 +60,7 @@ def other_sf(kind, trials, seed):
             (strong_sf, 3, lag_s * (weak_sf > strong_sf), 0),
         ]
         air, sent = air_of(kind, senders, rng)
-        both += sorted(burst.packet.payload for burst in heard(air, [Channel()]) if burst.packet) == sorted(
-            sent
-        )
+        both += sorted(burst.packet.payload for burst in decode(air, RATE_HZ) if burst.packet) == sorted(sent)
     return both
 
 
@@ -76,7 +71,7 @@ def neighbour(kind, trials, seed):
         sf = int(rng.integers(7, 11))
         lag_s = rng.uniform(0, 10) * 2**sf / BANDWIDTH_HZ
         air, sent = air_of(kind, [(sf, 0, lag_s, -100e3), (sf, 40, 0, 100e3)], rng, 1e6)
-        bursts = heard(air, [Channel(-100e3), Channel(100e3)], 1e6)
+        bursts = decode(air, 1e6, [Channel(-100e3), Channel(100e3)])
         right += sorted((b.channel_index, b.packet.payload) for b in bursts if b.packet) == list(
             enumerate(sent)
         )

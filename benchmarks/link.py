@@ -1,17 +1,17 @@
 """A simulated link through the whole pipeline, for the error-rate benchmarks and their quick tests."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 import scipy.fft
 
+from rxd.api import ArrayRecording
 from rxd.channel import Channel, RawFormat
 from rxd.recordings import Hints, open_recording
 from rxd.service.pipeline import decode_recording
-from rxd.sources.base import Block
 from rxd.transmit import Impairments, add_noise, lora_frame, psk_css_frame, raw_burst, render
 from rxd.waveforms.lora import default_ldro
 from rxd.waveforms.psk_css.coding import raw_length
@@ -29,21 +29,6 @@ class Sent:
     samples: np.ndarray
     data_start_sample: float
     impairments: Impairments | None = None
-
-
-@dataclass
-class Stream:
-    """Arrays as a recording that the pipeline can play."""
-
-    arrays: Iterable[np.ndarray]
-    sample_rate_hz: float = RATE_HZ
-    center_hz: float = 0.0
-    seekable: bool = False
-
-    def blocks(self, max_samples):
-        for array in self.arrays:
-            for first in range(0, len(array), max_samples):
-                yield Block(array[first : first + max_samples])
 
 
 @dataclass(frozen=True)
@@ -128,7 +113,7 @@ def recorded_link(path, sample_rate_hz, bandwidth_hz, sf):
     with open_recording(str(path), flags=Hints(sample_rate_hz=sample_rate_hz)) as recording:
         samples = np.concatenate([block.samples.copy() for block in recording.blocks(1 << 20)])
     channel = Channel(bandwidth_hz=bandwidth_hz, sfs=(sf,))
-    (burst,) = decode_recording(Stream([samples], sample_rate_hz), [channel])
+    (burst,) = decode_recording(ArrayRecording([samples], sample_rate_hz), [channel])
     ratio = sample_rate_hz / (2 * bandwidth_hz)
     spectrum = scipy.fft.fft(samples, -(-len(samples) // 480) * 480)
     half = round(len(spectrum) / ratio) // 2
@@ -164,7 +149,7 @@ def run(link, snr_db, frames, seed, fresh=None):
             position += len(samples)
             yield link.distort(samples, rng) if link.distort else samples
 
-    bursts = list(decode_recording(Stream(arrays(), 2 * channel.bandwidth_hz), [channel]))
+    bursts = list(decode_recording(ArrayRecording(arrays(), 2 * channel.bandwidth_hz), [channel]))
     starts, heard, tally = np.array([each.data_start_sample for each in sent]), {}, Tally()
     for burst in sorted(bursts, key=lambda burst: burst.packet is None):
         index = int(np.abs(starts - burst.data_start_sample).argmin())

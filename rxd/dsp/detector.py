@@ -30,7 +30,7 @@ _TURNS = np.stack([np.cos(_ANGLES), np.sin(_ANGLES)], axis=1).astype(np.float32)
 
 
 def score_threshold(size: int) -> float:
-    """Noise exceeds this in about one window in 2,000, at every spreading factor."""
+    """Noise exceeds this in about one window in 600, at every spreading factor."""
     return 11.0 + 1.08 * math.log(size)
 
 

@@ -14,10 +14,14 @@ class Mode:
     waveform: Waveform
     bandwidth_hz: float
     reader: SymbolReader
+    unsteadiness: float  # scales both of those
 
     @classmethod
-    def of(cls, waveform: Waveform, bandwidth_hz: float) -> "Mode":
-        return cls(waveform, bandwidth_hz, SymbolReader(waveform.sf, waveform.matched_pulse))
+    def of(cls, waveform: Waveform, bandwidth_hz: float, *, steady: bool = False) -> "Mode":
+        """`steady` is the paper's channel, whose delay and frequency never change."""
+        return cls(
+            waveform, bandwidth_hz, SymbolReader(waveform.sf, waveform.matched_pulse), 1e-4 if steady else 1.0
+        )
 
     @property
     def size(self) -> int:
@@ -30,9 +34,9 @@ class Mode:
     @property
     def usual_slip_chips(self) -> float:
         """How far a symbol's delay usually differs from the last one's."""
-        return CLOCK_PPM * 1e-6 * self.size
+        return self.unsteadiness * CLOCK_PPM * 1e-6 * self.size
 
     @property
     def usual_drift_bins(self) -> float:
         """The same for its frequency."""
-        return min(DRIFT_HZ_PER_S * self.symbol_s**2, 0.4)
+        return self.unsteadiness * min(DRIFT_HZ_PER_S * self.symbol_s**2, 0.4)

@@ -88,7 +88,7 @@ class Coherent(Demodulator):
         lock, (frequency, drift) = self.lock, _if_significant(self.lock, 1)
         rate_wander = min(2 * math.pi * self.mode.usual_drift_bins / 10, _MOST_RATE_WANDER_RAD)
         rate = 2 * math.pi * (frequency + drift * lock.times[0])
-        wander = _PHASE_WANDER_RAD**2, rate_wander**2
+        wander = (self.mode.unsteadiness * _PHASE_WANDER_RAD) ** 2, rate_wander**2
         loop = Loop(float(np.angle(lock.pilots[0])), rate, (1.0, 0.0, 0.01), wander, 2 * math.pi * drift)
         for pilot, time in zip(lock.pilots, np.diff(lock.times, append=0.5), strict=True):
             loop.correct(math.remainder(np.angle(pilot) - loop.level, 2 * math.pi), self._phase_variance)
