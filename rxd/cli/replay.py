@@ -1,7 +1,8 @@
 """Decode a recording at full speed, dropping nothing.
 
-The channels come from the config and --plan, else from the recording if rxd made it. Without any of those
-there is one at the centre: 125 kHz, both waveforms, SF7 to SF12. Flags then change their settings.
+The channels come from the config and --plan, else from the recording if rxd made it, and flags change their
+settings. With no channel and no such flag, rxd searches the recording and decodes what it finds. With flags
+but no frequency it listens at the centre, and searches only if nothing decodes there.
 """
 
 import argparse
@@ -10,15 +11,18 @@ import time
 from collections import Counter
 from collections.abc import Callable
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 
 from rxd.channel import Channel
 from rxd.cli import flags
 from rxd.cli.progress import progress_bar
+from rxd.cli.seeking import Seeker
 from rxd.cli.tables import PacketTable
-from rxd.config import Config, check_channels, load_config
+from rxd.config import Config, load_config
 from rxd.config.outputs import PcapConfig, parse_endpoint
 from rxd.config.service import MAX_WORKERS
+from rxd.diagnose.failures import Failures
 from rxd.errors import InputError
 from rxd.logs import Throttle, note
 from rxd.outputs import Message, Outputs, Stamp, encode
@@ -48,6 +52,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--endpoint", type=flags.flag_type(parse_endpoint), help="where --publish binds")
     add("--pcap", metavar="FILE", help="write LoRa packets for Wireshark; - is standard output")
     flags.add_recording_flags(parser)
+    parser.add_argument(
+        "--swap-iq", action=argparse.BooleanOptionalAction, help="undo a recorder's exchange of I and Q"
+    )
     flags.add_channel_flags(parser)
 
 
@@ -68,13 +75,6 @@ def _settings(args: argparse.Namespace) -> Config:
     if config.pcap and config.pcap.to_stdout and args.json:
         raise InputError("--json and a pcap cannot share standard output; give --pcap a file")
     return config
-
-
-def choose_channels(args: argparse.Namespace, config: Config, recording: Recording) -> tuple[Channel, ...]:
-    base = config.channels() or recording.channels or (Channel(frequency_hz=recording.center_hz),)
-    channels = flags.apply_channel_flags(args, base, recording.center_hz)
-    check_channels(channels, recording.sample_rate_hz, recording.center_hz)
-    return channels
 
 
 def describe(channels: tuple[Channel, ...]) -> str:
@@ -110,19 +110,33 @@ def _printer(
 
 
 class _Replay:
-    """One pass over a recording, into the outputs."""
+    """A recording's way into the outputs: one pass, or a second on other channels if that gave no packet."""
 
-    def __init__(self, recording: Recording, channels: tuple[Channel, ...], outputs: Outputs) -> None:
+    def __init__(self, recording: Recording, seeker: Seeker, outputs: Outputs) -> None:
         self._recording = recording
-        self._channels = channels
+        self._seeker = seeker
+        self._channels: tuple[Channel, ...] = ()
         self._outputs = outputs
         self._pipeline: Pipeline | None = None
         self._warnings_noted = 0
         self.outcomes: Counter[Outcome] = Counter()
+        self.failures = Failures()
 
     def run(self, workers: int, show: Callable[[list[Message]], None]) -> None:
-        recording, status_due = self._recording, Throttle(STATUS_INTERVAL_S)
-        with progress_bar("Decoding", recording.total_samples, recording.sample_rate_hz) as advance:
+        self._seeker.prepare()
+        self._decode(workers, show)
+        if not self.outcomes[Outcome.DECODED] and self._seeker.move():
+            note("nothing decoded at the centre, but the search found such a signal elsewhere")
+            self._decode(workers, show)
+        self._note_warnings()
+        self._send_status(SourceState.ENDED)
+
+    def _decode(self, workers: int, show: Callable[[list[Message]], None]) -> None:
+        stream, status_due = self._seeker.stream, Throttle(STATUS_INTERVAL_S)
+        self._channels, first_id = self._seeker.channels, self.outcomes.total()
+        if self._channels:
+            note(describe(self._channels))
+        with progress_bar("Decoding", stream.total_samples, stream.sample_rate_hz) as advance:
 
             def on_progress(pipeline: Pipeline) -> None:
                 self._pipeline = pipeline
@@ -131,14 +145,20 @@ class _Replay:
                 if status_due.ready():
                     self._send_status(SourceState.STREAMING)
 
-            bursts = decode_recording(recording, self._channels, workers=workers, on_progress=on_progress)
+            bursts = decode_recording(stream, self._channels, workers=workers, on_progress=on_progress)
             with closing(bursts):
                 for burst in bursts:
-                    self.outcomes[burst.outcome] += 1
-                    if burst.error:
-                        note(f"burst {burst.burst_id} could not be processed:\n{burst.error}", warning=True)
+                    burst = replace(burst, burst_id=first_id + burst.burst_id) if first_id else burst
+                    self._count(burst)
                     show(self._outputs.burst(burst, self._stamp(burst)))
-        self._send_status(SourceState.ENDED)
+
+    def _count(self, burst: Burst) -> None:
+        self.outcomes[burst.outcome] += 1
+        self.failures.count(burst)
+        if burst.packet:
+            self._seeker.decoded()
+        if burst.error:
+            note(f"burst {burst.burst_id} could not be processed:\n{burst.error}", warning=True)
 
     def _stamp(self, burst: Burst) -> Stamp:
         rate_hz, start = self._recording.sample_rate_hz, self._recording.start_time
@@ -171,14 +191,15 @@ def run(args: argparse.Namespace) -> int:
     with open_recording(args.file, flags=flags.recording_hints(args), config=from_config) as recording:
         for assumption in recording.assumptions:
             note(f"assumed {assumption}")
-        channels = choose_channels(args, config, recording)
-        note(describe(channels))
-        with Outputs(config, publish=args.publish, lossless=True) as outputs:
-            load_receiver(note)
-            if outputs.endpoint:
-                note(f"waiting for a subscriber on {outputs.endpoint}")
-                outputs.wait_for_subscriber()
-            replay, began_s = _Replay(recording, channels, outputs), time.monotonic()
-            replay.run(args.workers or available_cores(), _printer(args, config, recording))
-            note(replay.summary(time.monotonic() - began_s))
+        with closing(Seeker(args, config, recording)) as seeker:
+            with Outputs(config, publish=args.publish, lossless=True) as outputs:
+                load_receiver(note)
+                if outputs.endpoint:
+                    note(f"waiting for a subscriber on {outputs.endpoint}")
+                    outputs.wait_for_subscriber()
+                replay, began_s = _Replay(recording, seeker, outputs), time.monotonic()
+                replay.run(args.workers or available_cores(), _printer(args, config, recording))
+                note(replay.summary(time.monotonic() - began_s))
+            if not replay.outcomes[Outcome.DECODED] and args.log_level != "error":
+                note(f"nothing decoded: {seeker.explain(replay.failures)}", warning=True)
     return 0

@@ -9,6 +9,7 @@ from typing import Any
 import structlog
 
 from rxd.channel import Channel
+from rxd.diagnose.failures import LiveHints
 from rxd.logs import Throttle
 from rxd.records import Burst, Outcome
 from rxd.service.pipeline import Pipeline, available_cores
@@ -67,11 +68,13 @@ class Monitor:
         self._load = 0.0
         self._last_seen_s: dict[str, float] = {}
         self._throttles: dict[str, Throttle] = {}
+        self._hints = LiveHints(self._started_s)
         self.outcomes: Counter[Outcome] = Counter()
         self.final_state: SourceState | None = None
 
     def count(self, burst: Burst) -> None:
         self.outcomes[burst.outcome] += 1
+        self._hints.count(burst, time.monotonic())
         if burst.error:
             self._warn("internal_error", "a burst could not be processed", traceback=burst.error)
 
@@ -151,6 +154,10 @@ class Monitor:
                 "the source does not deliver the rate that it claims",
                 measured_hz=round(measured_hz),
                 advice="set a source.sample_rate_hz that the radio supports and its link can carry",
+            )
+        if hint := self._hints.due(time.monotonic(), streaming=self.state is SourceState.STREAMING):
+            log.warning(
+                "nothing decodes", cause=hint.finding.kind, hint=hint.finding.message, advice=hint.advice
             )
         for name, seen_s in list(self._last_seen_s.items()):
             if time.monotonic() - seen_s > _CALM_S:
