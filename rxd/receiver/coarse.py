@@ -26,6 +26,7 @@ _STRONG_ENERGY = 30.0  # a peak's power over the mean, at which a filter that is
 _WEAK_CENTRES = (0.0, -1 / 6, 1 / 6)  # of the bandwidth
 _MOST_OFFSET = 0.27
 _RIVAL_NATS = 7.0
+_LEAST_SCORE = 15.0
 _MOST_GUESSES = 5
 
 
@@ -88,13 +89,24 @@ def _to_gains(bins: Singles, noise: Floats, peaks: Ints) -> None:
 
 
 @kernel
-def _gather_near_zero(bins: Singles, noise: Floats, peaks: Ints, near: Complexes) -> None:
-    """`near[window, c]` gets the peak at `c / 2 - 2.5` bins. A later window moves a peak up."""
+def _gather_near_zero(bins: Singles, noise: Floats, peaks: Ints, near: Complexes) -> int:
+    """`near[window, c]` gets the peak at `c / 2 - 2.5` bins. A later window moves a peak up.
+
+    Returns how many of the windows hold a far stronger peak elsewhere.
+    """
     _to_gains(bins, noise, peaks)
-    for row in range(len(noise)):
-        for lag in range(5):
-            value = complex(bins[row, 0, lag - 2], bins[row, 1, lag - 2])
-            near[row >> 1, 2 * lag + 1 - (row & 1)] = value * noise[row]
+    shadowed = 0
+    for window in range(len(near)):
+        here = largest = 0.0
+        for row in range(2 * window, 2 * window + 2):
+            top = peaks[row, 0]
+            largest = max(largest, (bins[row, 0, top] ** 2 + bins[row, 1, top] ** 2) * noise[row] ** 2)
+            for lag in range(5):
+                value = complex(bins[row, 0, lag - 2], bins[row, 1, lag - 2]) * noise[row]
+                near[window, 2 * lag + 1 - (row & 1)] = value
+                here = max(here, value.real**2 + value.imag**2)
+        shadowed += largest > max(3 * here, math.log(bins.shape[2]) + 7)
+    return shadowed
 
 
 @kernel
@@ -133,11 +145,12 @@ def _find_up_chirps(mode: Mode, samples: Samples, alarm: Alarm, first_chip: int)
     )
     near = np.empty((_BEFORE + 1 + _AFTER, 10), np.complex128)
 
-    def read(start: int, stop: int) -> None:
+    def read(start: int, stop: int) -> int:
         spectra = _read_half_steps(mode, samples, origin + start * size, stop - start, cfo, 1)
-        _gather_near_zero(*spectra, near[start:stop])
+        return _gather_near_zero(*spectra, near[start:stop])
 
-    read(first, _BEFORE + 1)
+    if read(first, _BEFORE + 1) >= WINDOWS // 2:
+        return None  # a stronger burst's data. If a preamble lies under it, subtraction will uncover it
     block, sums = near[first : _BEFORE + 1].copy(), np.empty((len(_FINE_TURNS) + 1, 10))
     strength, row, column = _best_sum(block, _FINE_PHASORS, sums)
     if strength < score_threshold(size) + 2.5:  # most false alarms end here
@@ -231,7 +244,11 @@ def _guesses_of(mode: Mode, samples: Samples, ups: _UpChirps) -> list[Guess]:
         _search_down_chirps(*spectra, shape.down_count, reach, ups.amplitude, slip, ends, best)
         for score, end, half, amplitude in best.tolist():
             strength = ups.strength + shape.down_count * amplitude**2
-            if amplitude > 0.3 * ups.amplitude and strength > 2 * score_threshold(size):
+            if (
+                score > _LEAST_SCORE
+                and amplitude > 0.3 * ups.amplitude
+                and strength > 2 * score_threshold(size)
+            ):
                 start = origin + (end - shape.up_stop) * size + half / 4
                 guesses.append(Guess(mode, start, cfo + half / 4, score))
     return guesses

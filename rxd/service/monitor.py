@@ -85,12 +85,8 @@ class Monitor:
         if self.final_state:
             return self.final_state
         silent = time.monotonic() - supervisor.last_samples_s > _SILENT_S
-        if (
-            supervisor.state is SourceState.STREAMING
-            and silent
-            and stream
-            and not stream.pipeline.ring.backlog
-        ):
+        held_back = stream is None or (stream.pipeline.ring.waits and stream.pipeline.ring.backlog)
+        if supervisor.state is SourceState.STREAMING and silent and not held_back:
             return SourceState.STALLED
         return supervisor.state
 

@@ -30,7 +30,7 @@ class Ring:
     def __init__(self, capacity: int, *, waits: bool, history: int = 0, start: int = 0) -> None:
         self._storage: Samples = np.empty(capacity + history, np.complex64)
         self.capacity = capacity
-        self._waits = waits
+        self.waits = waits
         self._changed = threading.Condition()
         self._stretches: deque[_Stretch] = deque()
         self._stored = 0  # slots written
@@ -53,7 +53,7 @@ class Ring:
         with self._changed:
             while len(samples) and not self.closed:
                 room = self.capacity - (self._stored - self._released)
-                if room == 0 and self._waits:
+                if room == 0 and self.waits:
                     self._changed.wait()
                     continue
                 if room == 0:
