@@ -31,7 +31,6 @@ class ArrayRecording:
     arrays: Iterable[Samples]
     sample_rate_hz: float
     center_hz: float = 0.0
-    seekable: bool = False
     screen: Screen = field(default_factory=Screen)
 
     def blocks(self, max_samples: int) -> Iterator[Block]:

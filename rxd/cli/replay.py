@@ -43,7 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--workers",
         type=flags.whole(1, MAX_WORKERS),
         metavar="N",
-        help="threads (default: one for each core)",
+        help="processes (default: one for each core)",
     )
     add = parser.add_argument_group("results").add_argument
     add("--json", action="store_true", help="print one message a line, not a table")

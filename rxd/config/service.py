@@ -11,7 +11,7 @@ MAX_WORKERS = 256
 
 
 class ProcessingConfig(Section):
-    workers: Annotated[Whole, Field(ge=1, le=MAX_WORKERS)] = 1  # threads that share out the channels
+    workers: Annotated[Whole, Field(ge=1, le=MAX_WORKERS)] = 1  # processes that share out the channels
     max_backlog_s: Annotated[float, Field(ge=0.1, le=60)] = 3.0  # further behind a radio, samples are shed
     stall_timeout_s: Annotated[float, Field(ge=0.1, le=3600)] = 2.0  # a radio this silent is reopened
     file_as_radio: bool = False  # the file does not wait for the receiver, and takes the host's time

@@ -114,18 +114,24 @@ class Channelizer:
             self._zoom = chirp[self._width - 1 :].astype(np.complex64), response.astype(np.complex64)
             after *= chirp[self._width - 1 + kept]
         self._after = after.astype(np.complex64)
-        self.reset()
+        self._reset()
 
-    def reset(self) -> None:
+    def _reset(self) -> None:
         """Start again at input and output sample 0."""
         self._next_block = 0
         self._held_from = self._start(0)
         self._held: Samples = np.zeros(-self._held_from, np.complex64)
 
-    @property
-    def latency_samples(self) -> int:
-        """Input that must follow a sample before it is sure to have come out."""
-        return self._size
+    def flush(self) -> Blocks:
+        """Pad the input until all of it has come out, then start again."""
+        blocks = self.transform(np.zeros(self._size, np.complex64))
+        self._reset()
+        return blocks
+
+    def most_bytes(self, sample_count: int) -> int:
+        """The most that the arrays of `Blocks` can take, from this many samples or from `flush`."""
+        rows = math.ceil(max(sample_count, self._size) / (self._hop * self.ratio)) + 1
+        return rows * (self._size + self._width) * 8 + 128
 
     def tune(self, offset_hz: float) -> tuple[int, float]:
         """The bin nearest a frequency, and how far that bin lies above it in hertz."""
@@ -135,8 +141,8 @@ class Channelizer:
     def _start(self, block: int) -> int:
         return (block * self._hop - _MARGIN) * self.ratio.numerator // self.ratio.denominator
 
-    def cut(self, samples: Samples) -> Blocks:
-        """The blocks that `samples` complete, not yet transformed."""
+    def transform(self, samples: Samples) -> Blocks:
+        """The blocks that `samples` complete."""
         held, first = len(self._held), self._next_block
         starts = []
         while (start := self._start(first + len(starts))) + self._size <= self._held_from + held + len(
@@ -156,14 +162,7 @@ class Channelizer:
             late = [float(((first + i) * self._hop - _MARGIN) * self.ratio % 1) for i in range(len(starts))]
             angles = (np.outer(late, self._bins) * (2 * np.pi / self._size)).astype(np.float32)
             delays = np.cos(angles) + np.complex64(1j) * np.sin(angles)
-        return Blocks(rows, starts, delays)
-
-    @staticmethod
-    def transform(rows: Samples) -> None:
-        """Turn rows of `Blocks.spectra` into spectra, in place."""
-        result = scipy.fft.fft(rows, overwrite_x=True)
-        if not np.may_share_memory(result, rows):
-            rows[:] = result
+        return Blocks(scipy.fft.fft(rows, overwrite_x=True) if starts else rows, starts, delays)
 
     def output_length(self, blocks: Blocks) -> int:
         return len(blocks.starts) * self._hop

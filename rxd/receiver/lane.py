@@ -48,7 +48,6 @@ class Lane:
         self._largest = 1 << sfs[-1]
         self._look_back = _DETAIL_LOOK_BACK if detail else LOOK_BACK
         self.dropped_alarms = 0
-        self.noise_power: float | None = None
         self.restart(0)
 
     def restart(self, origin_sample: int) -> None:
@@ -82,9 +81,8 @@ class Lane:
             self._alarms += detector.scan(chips.planes, chips.start, chips.stop)
         return self._run_until(chips.stop)
 
-    def measure_noise(self) -> float | None:
-        self.noise_power = self._chips.noise_power(_NOISE_CHIPS) or self.noise_power
-        return self.noise_power
+    def noise_power(self) -> float | None:
+        return self._chips.noise_power(_NOISE_CHIPS)
 
     def cut_at(self, sample: int, outcome: Outcome) -> None:
         """What follows the source's `sample` is padding."""
@@ -92,6 +90,8 @@ class Lane:
 
     def flush(self) -> list[tuple[float, Burst]]:
         """Finish every burst that can be finished."""
+        if not self._stream.stop_chips:
+            return []
         self.room(2 * (WINDOWS * self._largest + MARGIN_CHIPS))[:] = 0
         return self.advance() + self._run_until(math.inf)
 

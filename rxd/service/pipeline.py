@@ -5,7 +5,6 @@ import math
 import os
 import time
 from collections.abc import Callable, Generator, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Protocol
@@ -86,7 +85,6 @@ class Pipeline:
         capacity = max(backlog, self._block) if buffering.waits else backlog + 2 * self._block
         self.ring = Ring(capacity, waits=buffering.waits, history=history, start=start_sample)
         self._drain_until = math.inf
-        self._noise_due_s = 0.0
 
         # For other threads to read.
         self.busy_s = 0.0  # wall time spent in the receiver
@@ -117,11 +115,10 @@ class Pipeline:
             # One long gap cuts the fewest frames. Dropping a little of each block would cut them all.
             self.ring.shed()
         block = self.ring.read(self._least, self._block, _IDLE_STEP_S)
-        if block is None or time.monotonic() >= self._noise_due_s:
-            self._noise_due_s = time.monotonic() + BLOCK_S
-            self.noise_dbfs = receiver.noise_dbfs()
         if block is None:
-            return receiver.finish(), False
+            bursts = receiver.finish()
+            self.noise_dbfs = receiver.noise_dbfs()
+            return bursts, False
         began = time.monotonic()
         bursts = receiver.skip(block.lost_before) if block.lost_before else []
         if len(block.samples):
@@ -129,7 +126,7 @@ class Pipeline:
         self.ring.release()
         self.busy_s += time.monotonic() - began
         self.samples_decoded += len(block.samples)
-        self.dropped_alarms = receiver.dropped_alarms
+        self.noise_dbfs, self.dropped_alarms = receiver.noise_dbfs(), receiver.dropped_alarms
         return bursts, True
 
     def run(self, on_step: Callable[[list[Burst]], None]) -> None:
@@ -160,8 +157,6 @@ class Playable(Protocol):
     def sample_rate_hz(self) -> float: ...
     @property
     def center_hz(self) -> float: ...
-    @property
-    def seekable(self) -> bool: ...
     def blocks(self, max_samples: int) -> Iterator[Block]: ...
 
 
@@ -178,37 +173,25 @@ def decode_recording(
     `on_progress` is called after each block. The `ring.tail` of its argument is the number of samples done.
     """
     rate_hz, center_hz = recording.sample_rate_hz, recording.center_hz
-    size = block_samples(rate_hz)
-    # A second thread pays only when there is a second core, and one stuck on a pipe could not be stopped.
-    read_ahead = recording.seekable and min(workers, len(channels)) > 1
-    buffering = Buffering(backlog_s=(2 if read_ahead else 1) * size / rate_hz)
-    pipeline = Pipeline(channels, rate_hz, center_hz, workers=workers, detail=detail, buffering=buffering)
-    ring, blocks = pipeline.ring, recording.blocks(size)
-    failures: list[Exception] = []
-
-    def read_one() -> None:
-        try:
-            block = next((each for each in blocks if len(each.samples) or each.lost_before != 0), None)
-        except Exception as error:  # raised below, after the bursts that came before it
-            failures.append(error)
-            block = None
-        if block is None:
-            ring.close()
-        else:
-            ring.skip(1 if block.lost_before is None else block.lost_before)
-            ring.write(block.samples)
-
-    with ThreadPoolExecutor(1, "rxd-reader") as reader, closing(pipeline):
-        fetch: Callable[[], None] = read_one
+    pipeline = Pipeline(channels, rate_hz, center_hz, workers=workers, detail=detail)
+    ring, blocks = pipeline.ring, recording.blocks(block_samples(rate_hz))
+    failure: Exception | None = None
+    with closing(pipeline):
         more = True
         while more:
-            fetch()
-            fetched = ring.head
-            fetch = reader.submit(read_one).result if read_ahead else read_one
-            while more and (ring.tail < fetched or ring.closed):
+            try:
+                block = next((each for each in blocks if len(each.samples) or each.lost_before != 0), None)
+            except Exception as error:  # raised below, after the bursts that came before it
+                failure, block = error, None
+            if block is None:
+                ring.close()
+            else:
+                ring.skip(1 if block.lost_before is None else block.lost_before)
+                ring.write(block.samples)
+            while more and (ring.tail < ring.head or ring.closed):
                 bursts, more = pipeline.step()
                 yield from bursts
             if on_progress:
                 on_progress(pipeline)
-    if failures:
-        raise failures[0]
+    if failure:
+        raise failure
