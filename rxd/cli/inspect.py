@@ -59,7 +59,7 @@ def as_text(inspection: "Inspection") -> str:
     from rxd.diagnose.inspection import COLUMNS, NO_SIGNAL
 
     lines = [f"{escape_text(inspection.name)}: {inspection.summary()}", ""]
-    rows = [row[1:] for row in (COLUMNS, *inspection.rows())]
+    rows = [COLUMNS, *inspection.rows()]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     table = ["  ".join(map(str.ljust, row, widths)) for row in rows]
     lines += table if inspection.signals else [NO_SIGNAL]

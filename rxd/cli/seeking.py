@@ -1,6 +1,7 @@
 """What a replay listens to: the channels that it was given, or those that a search of the recording finds."""
 
 import argparse
+import gc
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -71,7 +72,9 @@ class Seeker:
                 note(f"searching the pipe's first {kept_s:.3g} s; a signal that starts later needs flags")
         stream = self._rereadable
         with progress_bar("Searching", stream.total_samples, stream.sample_rate_hz) as advance:
-            return survey(Watched(stream, advance))
+            found = survey(Watched(stream, advance))
+        gc.collect()  # the search's receivers, before the next ones take as much again
+        return found
 
     def prepare(self) -> None:
         """Search first, if nothing says what to listen for."""

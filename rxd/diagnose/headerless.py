@@ -12,7 +12,6 @@ from rxd.diagnose.listening import Stretch, listen
 from rxd.diagnose.probes import dechirper
 from rxd.diagnose.signals import Framing, carrier_hz, inside_band, symbol_samples
 from rxd.diagnose.streams import Stream, numbered
-from rxd.dsp.channelizer import Channelizer
 from rxd.records import Burst
 from rxd.waveforms.lora import coding
 from rxd.waveforms.lora.blocks import decode_block
@@ -30,62 +29,57 @@ class _Demodulator:
 
     def __init__(self, burst: Burst, stream: Stream) -> None:
         self._size = size = 1 << burst.sf
-        self._channelizer = Channelizer(stream.sample_rate_hz, burst.bandwidth_hz)
-        self._bin, error_hz = self._channelizer.tune(carrier_hz(burst) - stream.center_hz)
-        self._mirrored, self._turn = burst.inverted, error_hz / (2 * burst.bandwidth_hz)
-        self.start = max(0, int(burst.data_start_sample - symbol_samples(burst, stream.sample_rate_hz)))
-        self._at = (burst.data_start_sample - self.start) / float(self._channelizer.ratio)  # in half chips
-        self._step = 2 * size * (1 - burst.clock_offset_ppm * 1e-6)
-        self._held: Samples = np.zeros(0, np.complex64)
-        self._down = dechirper(size, 1 / size)
+        self._period = symbol_samples(burst, stream.sample_rate_hz) * (1 - burst.clock_offset_ppm * 1e-6)
+        self._length = round(self._period)
+        self._mirrored = burst.inverted
+        turn = (carrier_hz(burst) - stream.center_hz) / stream.sample_rate_hz
+        self._mixer = np.exp(-2j * np.pi * turn * np.arange(self._length)).astype(np.complex64)
+        self._matched = scipy.fft.fft(dechirper(size, 1 / size).conj()).conj()
         self._bins = np.fft.ifftshift(np.arange(size) - size // 2)
-        self.levels: list[Singles] = []
-        self.ended = False
+        self.start = max(0, int(burst.data_start_sample) - 2)
+        self._at = burst.data_start_sample + (self._period - self._length) / 2 - self.start
+        self._held: Samples = np.zeros(0, np.complex64)
+        self._levels: list[Singles] = []
         self._faint = 0
+        self.ended = False
 
     def feed(self, samples: Samples) -> None:
-        blocks = self._channelizer.cut(samples)
-        if not blocks.starts:
-            return
-        Channelizer.transform(blocks.spectra)
-        fresh = np.empty(self._channelizer.output_length(blocks), np.complex64)
-        self._channelizer.extract(blocks, self._bin, fresh)
-        self._held = np.concatenate([self._held, fresh])
-        while not self.ended and round(self._at) + 2 * self._size <= len(self._held):
+        self._held = np.concatenate([self._held, samples])
+        while not self.ended and round(self._at) + self._length <= len(self._held):
             self._read_symbol()
         used = max(0, min(int(self._at) - 2, len(self._held)))
         self._held, self._at = self._held[used:], self._at - used
 
-    def finish(self) -> None:
-        self.feed(np.zeros(2 * self._channelizer.latency_samples, np.complex64))
-        if not self.ended:
-            del self.levels[len(self.levels) - self._faint :]
+    def finish(self) -> Singles:
+        """`[symbol, shift]` magnitudes, at about 1 on the peaks."""
+        self.feed(np.zeros(self._length // 4, np.complex64))  # the recording may end with the last symbol
+        table = np.array(self._levels[: len(self._levels) - self._faint] or [np.ones(1, np.float32)])
+        return np.asarray(table / np.median(table.max(axis=1)), np.float32)
 
     def _read_symbol(self) -> None:
         size, first = self._size, max(0, round(self._at))
-        window = self._held[first : first + 2 * size] * np.exp(2j * np.pi * self._turn * np.arange(2 * size))
+        window = self._held[first : first + self._length]
+        window = (window - window.mean()) * self._mixer
         band = scipy.fft.fft(window.conj() if self._mirrored else window)[self._bins]
-        chips = scipy.fft.ifft(band * np.exp(1j * np.pi * self._bins * (self._at - first) / size))
-        spectrum = scipy.fft.fft(chips * self._down)
-        levels = np.abs(spectrum)
+        delay = np.exp(2j * np.pi * self._bins * (self._at - first) / self._length)
+        # The correlation with every shift, in which a symbol that is read late leaves a sinc off its centre.
+        spectrum = scipy.fft.fft(band * delay * self._matched)
+        levels = np.abs(spectrum).astype(np.float32)
         peak = int(levels.argmax())
-        usual = np.median([each.max() for each in self.levels[:_FIRST_SYMBOLS]]) if self.levels else 0.0
-        self.levels.append(levels.astype(np.float32))
-        self._at += self._step
+        usual = np.median([each.max() for each in self._levels[:_FIRST_SYMBOLS]]) if self._levels else 0.0
+        self._levels.append(levels)
+        self._at += self._period
         if levels[peak] > 0.58 * usual:
             self._faint = 0
-            below, at, above = spectrum[peak - 1], spectrum[peak], spectrum[(peak + 1) % size]
-            late_chips = ((below - above) / (2 * at - below - above)).real
-            self._at -= 2 * _TIMING_GAIN * float(np.clip(late_chips, -0.5, 0.5))
+            late_chips = ((spectrum[(peak + 1) % size] - spectrum[peak - 1]) / spectrum[peak]).real / 2
+            self._at -= _TIMING_GAIN * float(np.clip(late_chips, -0.5, 0.5)) * self._period / size
         else:
             self._faint += 1
-        if self._faint == _FAINT_SYMBOLS or len(self.levels) == min(MAX_RAW_SYMBOLS, _MOST_CHIPS // size):
-            self.ended = True
-            del self.levels[len(self.levels) - self._faint :]
+        full = len(self._levels) == min(MAX_RAW_SYMBOLS, _MOST_CHIPS // size)
+        self.ended = full or self._faint == _FAINT_SYMBOLS
 
 
 def _symbol_levels(stream: Stream, bursts: Sequence[Burst]) -> list[Singles]:
-    """For each burst, `[symbol, shift]` magnitudes, at about 1 on the peaks."""
     demodulators = [_Demodulator(burst, stream) for burst in bursts]
     for position, samples in numbered(stream):
         for each in demodulators:
@@ -93,10 +87,7 @@ def _symbol_levels(stream: Stream, bursts: Sequence[Burst]) -> list[Singles]:
                 each.feed(samples[max(0, each.start - position) :])
         if all(each.ended for each in demodulators):
             break
-    for each in demodulators:
-        each.finish()
-    tables = [np.array(each.levels or [np.ones(1, np.float32)], np.float32) for each in demodulators]
-    return [table / np.median(table.max(axis=1)) for table in tables]
+    return [each.finish() for each in demodulators]
 
 
 def _read_blocks(metrics: Singles, sf: int, rate: int, ldro: bool) -> tuple[float, float, list[int]]:
@@ -116,7 +107,7 @@ def _lora_framing(levels: Singles, burst: Burst) -> Framing | None:
     sf, metrics = burst.sf, np.ascontiguousarray(20 * levels)
     usual = coding.default_ldro(sf, burst.bandwidth_hz)
     layouts = [
-        (rate, ldro) for ldro in ((usual, not usual) if sf >= 7 else (False,)) for rate in (1, 2, 3, 4)
+        (rate, ldro) for ldro in ((usual, not usual) if sf >= 7 else (False,)) for rate in (4, 3, 2, 1)
     ]
     readings = [(*_read_blocks(metrics, sf, *layout), *layout) for layout in layouts]
     _, agreement, nibbles, rate, ldro = max(readings, key=lambda reading: reading[0])

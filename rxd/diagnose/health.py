@@ -50,26 +50,29 @@ def _clipping(rows: Samples) -> Finding | None:
         for side in (own.copy(), -own):
             rail = float(side.max())
             at = side >= 0.996 * rail
-            count, below = np.count_nonzero(at), np.count_nonzero(side >= 0.92 * rail)
-            # With few levels in use, every level is a pile.
-            if rail <= 0 or count < 8 or count < 0.4 * below or (count == below and not 0.9 < rail <= 1):
+            count = np.count_nonzero(at)
+            if rail <= 0 or count < 8:
                 continue
-            if np.abs(other[at] / rail).mean() > 0.2:
+            full_scale = 0.98 <= rail <= 1
+            near = np.count_nonzero(side >= (0.98 if full_scale else 0.92) * rail)
+            # With few levels in use, every level is a pile.
+            piled = count >= 0.4 * near and (full_scale or count < near)
+            if piled and np.abs(other[at] / rail).mean() > (0.12 if full_scale else 0.2):
                 clipped |= at
     if (share := float(clipped.mean())) < _CLIPPED_SHARE:
         return None
     return Finding(
         "clipping",
-        f"{100 * share:.2g} % of the samples are clipped, which makes false signals and hides weak ones: "
-        "record with less gain".replace("1e+02", "100"),
+        f"{100 * share:.3g} % of the samples are clipped, which makes false signals and hides weak ones: "
+        "record with less gain",
     )
 
 
 def _dc_spike(rows: Samples) -> Finding | None:
     scaled = rows / np.abs(rows).max()
-    means = scaled.mean(axis=1)
-    steady = np.median(means.real) ** 2 + np.median(means.imag) ** 2
     window = np.hanning(ROW_SAMPLES).astype(np.float32)
+    means = (scaled * window).sum(axis=1) / window.sum()
+    steady = np.median(means.real) ** 2 + np.median(means.imag) ** 2
     power = power_of(scipy.fft.fft((scaled - means[:, None]) * window)[:, np.r_[3:16, -15:-2]])
     beside = float(np.median(power)) / math.log(2) / float(window @ window) / ROW_SAMPLES
     if not steady > beside * 10 ** (_SPIKE_DB / 10) or steady < 1e-6:
@@ -103,6 +106,15 @@ def _bits_per_byte(raw: NDArray[np.uint8], dtype: str) -> tuple[float, bool]:
     return min(bits / width, 9.5), 0.5 < i / q < 2
 
 
+def _on_both_rails(raw: NDArray[np.uint8], dtype: str) -> bool:
+    """Hard clipping, which would otherwise pass for small values of the other signedness."""
+    values, limits = raw.view(dtype), np.iinfo(np.dtype(dtype))
+    return all(
+        np.mean(values == rail) > max(0.02, 8 * np.mean(values == beside))
+        for rail, beside in ((limits.min, limits.min + 1), (limits.max, limits.max - 1))
+    )
+
+
 def likelier_format(raw: NDArray[np.uint8], declared: str) -> str | None:
     """A sample type that explains these bytes clearly better than `declared` does."""
     raw = raw[: len(raw) // 16 * 16]
@@ -112,6 +124,8 @@ def likelier_format(raw: NDArray[np.uint8], declared: str) -> str | None:
         return None
     if floating := next((name for name, dtype in _FLOAT_TYPES.items() if _looks_float(raw, dtype)), None):
         return floating
+    if declared in _INTEGER_TYPES and _on_both_rails(raw, _INTEGER_TYPES[declared]):
+        return None
     costs = {name: _bits_per_byte(raw, dtype) for name, dtype in _INTEGER_TYPES.items()}
     best = min((name for name in costs if costs[name][1]), key=lambda name: costs[name][0], default=None)
     to_beat = min(costs[declared][0], 8.3) if declared in costs else 8.3

@@ -15,7 +15,7 @@ from rxd.records import Outcome
 from rxd.units import format_hz, format_rate
 
 SCHEMA = 1
-COLUMNS = ("#", "Waveform", "Offset kHz", "Bandwidth", "SF", "Inverted", "SNR dB", "Decoded", "Details")
+COLUMNS = ("Waveform", "Offset kHz", "Bandwidth", "SF", "Inverted", "SNR dB", "Decoded", "Details")
 NO_SIGNAL = "No chirp signal found."
 
 
@@ -63,7 +63,6 @@ class Inspection:
         """The cells under `COLUMNS`."""
         return [
             (
-                str(number),
                 WAVEFORM_TITLES[signal.waveform],
                 f"{signal.offset_hz / 1e3:+z.1f}",
                 format_hz(signal.bandwidth_hz),
@@ -73,7 +72,7 @@ class Inspection:
                 f"{signal.outcomes[Outcome.DECODED]} of {len(signal.bursts)}",
                 _details(signal),
             )
-            for number, signal in enumerate(self.signals, start=1)
+            for signal in self.signals
         ]
 
     def as_json(self) -> dict[str, Any]:

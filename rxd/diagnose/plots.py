@@ -45,7 +45,7 @@ def spectrogram(stream: Stream) -> Singles:
 
 def png_uri(decibels: Singles) -> str:
     """A picture with the highest frequency at the top."""
-    low = float(np.quantile(decibels, 0.25))
+    low = float(np.quantile(decibels, 0.3))
     high = max(float(np.quantile(decibels, 0.9995)), low + 10)
     pixels = np.clip((decibels[::-1] - low + 1) / (high - low + 1) * 63, 0, 63).astype(np.uint8)
     places = np.linspace(0, 63, len(_COLOURS))

@@ -119,9 +119,14 @@ def _test_slices(spectra: Samples, rows: Ints, centres: Ints, starts: Ints) -> l
     size = min(length, _SLICE_BINS)
     bins = (centres[:, None] + np.fft.ifftshift(np.arange(size) - size // 2)) % length
     slices = spectra[rows[:, None], bins]
-    # A chirp is spread over 24 bins or more. Whatever towers over those is a carrier, and is cut down.
+    # A chirp fills 24 bins or more about evenly. A few that tower over those are a carrier, and are cut down.
     levels = np.abs(slices) + np.float32(1e-15)
-    slices *= np.minimum(1, 1.3 * np.sort(levels, axis=1)[:, [-16]] / levels)
+    ranked = np.sort(levels, axis=1)
+    slices *= np.minimum(1, 1.3 * ranked[:, [-16]] / levels)
+    even = ranked[:, -8] < 1.9 * ranked[:, -20]
+    if not even.any():
+        return []
+    slices, rows, centres = slices[even], rows[even], centres[even]
     pieces = scipy.fft.ifft(slices)
     padded = size * 3 // 2
     heights = np.abs(scipy.fft.fft(pieces[:, None] * _bank(size), padded)).reshape(len(rows), -1)

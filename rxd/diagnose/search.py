@@ -16,7 +16,9 @@ _STEP_SAMPLES = 1 << 20
 _MARGIN_S = 1.1  # two of the longest symbols
 _GAP_UNITS = 75  # longer than from one window to the next
 _LONGEST_SYMBOLS = 256  # after which a run is measured again, in case another signal has taken over
-_MOST_FAILURES = 24  # measurements that come to nothing, in one step
+_CHECK_SYMBOLS = 4
+_CLIP_SAMPLES = 2048
+_MOST_FAILURES = 16  # measurements that come to nothing, in one step
 
 
 @dataclass(slots=True, eq=False)
@@ -29,6 +31,8 @@ class Span:
     rising: int = 0
     falling: int = 0
     votes: int = 1  # measurements that agree
+    checked: bool = False
+    clipped: bool = False
 
     @property
     def credible(self) -> bool:
@@ -51,6 +55,11 @@ class Candidate:
             and abs(own.bandwidth_hz / chirps.bandwidth_hz - 1) <= 2 * (own.doubt + chirps.doubt)
             and abs(own.offset_hz - chirps.offset_hz) < own.bandwidth_hz / 16
         )
+
+
+def _is_clipped(samples: Samples) -> bool:
+    sizes = np.abs(samples.real)
+    return bool(np.mean(sizes >= 0.98 * sizes.max()) > 0.08)
 
 
 class Search:
@@ -87,17 +96,34 @@ class Search:
         samples, failures = self._buffer[: self._held], 0
         for glimpse in probe(samples, self._origin, self._done, stop, self._rate_hz):
             self._close_before(glimpse.sample)
-            span = next((span for span in self._open if self._continues(span, glimpse)), None)
+            span = next((span for span in reversed(self._open) if self._continues(span, glimpse)), None)
             # Where much is not a chirp, only ever clearer glimpses are worth the time.
-            if span is None and glimpse.ratio > PEAK_RATIO * (1 + max(0, failures - _MOST_FAILURES) / 4):
+            clear = glimpse.ratio > PEAK_RATIO * (1 + max(0, failures - _MOST_FAILURES) / 4)
+            if span is None and any(self._is_harmonic(each, glimpse) for each in self._open):
+                continue
+            if clear and (span is None or self._needs_checking(span, glimpse.sample)):
+                if span:
+                    span.checked = True
                 if chirps := measure(samples, self._origin, glimpse, self._rate_hz):
                     span = self._span_for(chirps, glimpse.sample)
+                    span.clipped |= _is_clipped(samples[glimpse.sample - self._origin :][:_CLIP_SAMPLES])
                 failures += not (span and span.credible)
             if span:
                 span.stop = glimpse.sample
                 span.rising += glimpse.slope > 0
                 span.falling += glimpse.slope < 0
         self._done = stop
+
+    def _is_harmonic(self, span: Span, glimpse: Glimpse) -> bool:
+        """Clipping makes copies of a chirp at 3, 5, 7 ... times its slope, all over the band."""
+        steeper = abs(glimpse.slope) * self._rate_hz**2 > 2.4 * span.chirps.slope_hz_per_s
+        return span.clipped and span.credible and steeper
+
+    def _needs_checking(self, span: Span, sample: int) -> bool:
+        """At a burst's start, the end of the one before may have spoilt the measurement."""
+        return (
+            not span.checked and sample - span.start > _CHECK_SYMBOLS * span.chirps.symbol_s * self._rate_hz
+        )
 
     def _span_for(self, chirps: Chirps, sample: int) -> Span:
         for span in self._open:

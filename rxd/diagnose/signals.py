@@ -16,6 +16,7 @@ T = TypeVar("T")
 _SAME_CARRIER_HZ = 2000.0
 _CRYSTAL_HZ = 25e3  # how far from its channel a transmitter may be
 _GHOST_DB = 12.0  # a radio's mirror image and the harmonics of clipping are weaker by more than this
+_FAINT_DB = -10.0
 _HEADER_SYMBOLS = 8
 _NEIGHBOURS = 64
 
@@ -67,7 +68,7 @@ def without_ghosts(bursts: Sequence[Burst], sample_rate_hz: float) -> list[Burst
             same = bool(real.packet and real.packet.payload == other.packet.payload)
             return together and same and (apart < 0.6 or weaker)
         if has_header(other, sample_rate_hz):
-            return together and (apart < 0.6 or weaker)
+            return (together and apart < 0.6) or (weaker and (together or other.snr_db < _FAINT_DB))
         slopes = (real.bandwidth_hz / other.bandwidth_hz) ** 2 * 2.0 ** (other.sf - real.sf)
         return (weaker and (together or apart < 1)) or (apart < 1 and abs(slopes - 1) < 0.02)
 

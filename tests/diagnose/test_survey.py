@@ -1,0 +1,170 @@
+"""The blind search with the real receiver behind it, against injected truth."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from rxd.channel import LoraHeader, RawFormat
+from rxd.diagnose.remarks import remarks
+from rxd.diagnose.search import Search, search
+from rxd.diagnose.survey import census, survey
+from rxd.transmit import lora_frame, psk_css_frame, raw_burst
+from tests.support.signals import Memory, Sent, on_air
+
+
+def look(samples, rate_hz):
+    stream = Memory(samples, rate_hz)
+    return census(stream, survey(stream))
+
+
+def kinds(found):
+    return [(each.waveform, each.bandwidth_hz, each.sf, each.inverted) for each in found.signals]
+
+
+def frame(kind, sf, payload=b"rxd"):
+    if kind == "psk-css":
+        return psk_css_frame(payload, sf)
+    return lora_frame(payload, sf, invert_iq=kind == "inverted")
+
+
+@settings(max_examples=30)
+@given(
+    kind=st.sampled_from(["psk-css", "lora", "inverted"]),
+    sf=st.integers(7, 11),
+    bandwidth_hz=st.sampled_from([7812.5, 10416.67, 41666.67, 62.5e3, 125e3, 250e3, 500e3]),
+    oversampling=st.sampled_from([2, 2.4, 4.096, 8]),
+    place=st.floats(-1, 1),
+    seed=st.integers(0, 2**32),
+)
+def test_one_short_frame_at_0_db_is_found_anywhere(kind, sf, bandwidth_hz, oversampling, place, seed):
+    rate_hz = oversampling * bandwidth_hz
+    offset_hz = place * (rate_hz - 1.25 * bandwidth_hz) / 2
+    sent = Sent(frame(kind, sf), offset_hz, bandwidth_hz, snr_db=0, clock_ppm=20 * place)
+    found = survey(Memory(on_air(rate_hz, sent, seed=seed), rate_hz))
+    assert kinds(found) == [(kind.replace("inverted", "lora"), bandwidth_hz, sf, kind == "inverted")]
+    assert found.signals[0].offset_hz == pytest.approx(offset_hz, abs=bandwidth_hz / 500)
+    assert not found.strays
+
+
+@pytest.mark.parametrize(("sf", "bandwidth_hz"), [(7, 100e3), (8, 122_070.3), (9, 33_333), (12, 180e3)])
+def test_another_bandwidth_is_measured(sf, bandwidth_hz):
+    found = look(on_air(500e3, Sent(frame("lora", sf), 90e3, bandwidth_hz, snr_db=0)), 500e3)
+    (signal,) = found.signals
+    assert (signal.sf, signal.bandwidth_hz) == (sf, pytest.approx(bandwidth_hz, rel=1e-4))
+    assert signal.bursts[0].packet.payload == b"rxd"
+
+
+def test_signals_that_share_a_chirp_rate_and_a_frequency_are_told_apart():
+    pairs = [(11, 500e3, 0.02), (9, 250e3, 0.2), (7, 125e3, 0.3)]
+    sent = [Sent(frame("lora", sf), 150e3, width, start_s, snr_db=3) for sf, width, start_s in pairs]
+    assert kinds(look(on_air(1e6, *sent), 1e6)) == [("lora", width, sf, False) for sf, width, _ in pairs]
+
+
+def test_signals_at_the_same_time_are_each_found_beside_a_strong_one():
+    sent = [
+        Sent(frame("lora", 8, b"strong" * 4), 0, snr_db=30, start_s=0.01),
+        Sent(frame("psk-css", 8), 200e3, snr_db=0, start_s=0.02),
+        Sent(frame("inverted", 7), -200e3, snr_db=0, start_s=0.03),
+        Sent(frame("psk-css", 9), -650e3, 500e3, snr_db=0, start_s=0.04),
+    ]
+    found = look(on_air(2e6, *sent), 2e6)
+    assert kinds(found) == [
+        ("lora", 125e3, 8, False),
+        ("psk-css", 125e3, 8, False),
+        ("lora", 125e3, 7, True),
+        ("psk-css", 500e3, 9, False),
+    ]
+    assert [each.offset_hz for each in found.signals] == pytest.approx([0, 200e3, -200e3, -650e3], abs=500)
+
+
+@pytest.mark.parametrize("fault", ["image", "clipping", "carrier", "no noise", "tiny", "huge"])
+def test_a_fault_of_the_radio_neither_hides_a_signal_nor_adds_one(fault):
+    snr_db = 0 if fault == "carrier" else 40
+    samples = on_air(1e6, Sent(frame("lora", 8), 110e3, snr_db=snr_db), noise=fault != "no noise")
+    if fault == "image":
+        samples += 0.05 * samples.conj()
+    elif fault == "clipping":
+        samples = np.clip(samples.view(np.float32), -0.1, 0.1).view(np.complex64)
+    elif fault == "carrier":
+        samples += (0.3 + 0.1 * np.exp(2j * np.pi * 0.1234 * np.arange(len(samples)))).astype(np.complex64)
+    samples *= np.float32({"tiny": 1e-9, "huge": 1e9}.get(fault, 1))
+    found = look(samples, 1e6)
+    assert (kinds(found), found.strays) == ([("lora", 125e3, 8, False)], [])
+
+
+def test_lora_settings_are_read():
+    sent = lora_frame(b"settings", 9, coding_rate=3, ldro=True, sync_word=0x2B, preamble_symbols=40)
+    (signal,) = look(on_air(300e3, Sent(sent, snr_db=0)), 300e3).signals
+    assert (signal.sync_word, signal.preamble_symbols, signal.coding, signal.ldro) == (0x2B, 40, "4/7", True)
+
+
+@pytest.mark.parametrize(
+    ("sf", "header", "ldro", "snr_db"),
+    [
+        (5, LoraHeader(20, 2), False, 6),
+        (6, LoraHeader(13, 1, crc=False), False, 3),
+        (7, LoraHeader(200, 1), False, 0),
+        (9, LoraHeader(11, 4), True, 0),
+    ],
+)
+@pytest.mark.parametrize("inverted", [False, True])
+def test_an_implicit_header_is_worked_out(sf, header, ldro, snr_db, inverted):
+    payload = np.random.default_rng(sf).bytes(header.length)
+    options = {"coding_rate": header.coding_rate, "crc": header.crc, "ldro": ldro, "invert_iq": inverted}
+    sent = Sent(lora_frame(payload, sf, implicit=True, **options), 40e3, snr_db=snr_db, clock_ppm=20)
+    (signal,) = look(on_air(400e3, sent), 400e3).signals
+    assert (signal.framing.implicit, signal.ldro, signal.inverted) == (header, ldro, inverted)
+    assert signal.bursts[0].packet.payload == payload
+
+
+@pytest.mark.parametrize(
+    "raw", [RawFormat(), RawFormat(40, 16, 2), RawFormat(100, 16, 8), RawFormat(30, 16, 1)]
+)
+def test_a_raw_burst_is_worked_out(raw):
+    size = (raw.symbols * 8 + (raw.symbols - raw.lead_in) * (raw.psk_order.bit_length() - 1)) // 8
+    sent = Sent(raw_burst(np.random.default_rng(1).bytes(size), 8, raw), -30e3, snr_db=0, clock_ppm=-20)
+    (signal,) = look(on_air(300e3, sent), 300e3).signals
+    assert (signal.waveform, signal.framing.raw) == ("psk-css", raw)
+
+
+def test_chirps_that_the_receiver_cannot_take_are_still_named():
+    long = lora_frame(bytes(range(60)), 8)
+    cut = on_air(500e3, Sent(long, 100e3, start_s=0))[20_000:]
+    slow = on_air(375e3, Sent(long))[::2]
+    for samples, rate_hz, kind in ((cut, 500e3, "no_preamble"), (slow, 187.5e3, "rate_too_low")):
+        found = look(samples, rate_hz)
+        assert (found.signals, [each.kind for each in remarks(found, rate_hz)]) == ([], [kind])
+
+
+@pytest.mark.parametrize("length", [0, 1, 63, 64, 5000, 400_000])
+def test_noise_and_silence_hold_no_signal(length):
+    noise = np.random.default_rng(0).standard_normal(2 * length, np.float32).view(np.complex64)
+    for samples in (noise, np.zeros_like(noise), np.ones_like(noise)):
+        found = look(samples, 1e6)
+        assert (found.signals, found.strays) == ([], [])
+
+
+def test_the_search_does_not_depend_on_blocks_and_sees_across_its_steps():
+    step_s = ((1 << 20) + 275_000) / 250e3
+    samples = on_air(250e3, Sent(frame("lora", 7), 20e3, start_s=step_s - 0.015), least_s=7)
+    results = []
+    for size in (len(samples), 99_999):
+        searching = Search(250e3)
+        for first in range(0, len(samples), size):
+            searching.feed(samples[first : first + size])
+        results.append([(each.chirps, len(each.spans)) for each in searching.finish()])
+    assert results[0] == results[1]
+    assert [(chirps.sf, spans) for chirps, spans in results[0]] == [(7, 1)]
+
+
+def test_memory_does_not_grow_with_the_recording():
+    samples, peaks = on_air(250e3, Sent(frame("lora", 7)), least_s=4), []
+    for repeats in (4, 12):
+        tracemalloc.start()
+        assert len(search(Memory(samples, 250e3, repeats=repeats)).candidates) == 1
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] < 1.2 * peaks[0] < 40e6
