@@ -78,5 +78,19 @@ def check_channel(channel: Channel, sample_rate_hz: float, center_hz: float) -> 
         raise InputError(f"the spreading factors must be {allowed_sfs[0]} to 12, not {channel.sfs!r}")
     if min(channel.sfs) < 7 and not channel.lora.implicit:
         raise InputError("LoRa at SF5 and SF6 needs an implicit header: the SX126x framing is not supported")
+    raw, implicit = channel.raw or RawFormat(), channel.lora.implicit or LoraHeader(0)
+    if not (
+        0 <= raw.lead_in <= raw.symbols
+        and 1 <= raw.symbols <= MAX_RAW_SYMBOLS
+        and raw.psk_order in PSK_ORDERS
+    ):
+        raise InputError(
+            f"a raw burst has 1 to {MAX_RAW_SYMBOLS} symbols, which include its lead-in, "
+            f"and a PSK order of 1, 2, 4 or 8, unlike {raw}"
+        )
+    if not (0 <= implicit.length <= 255 and 1 <= implicit.coding_rate <= 4):
+        raise InputError(
+            f"an implicit header has 0 to 255 bytes and a coding rate of 1 to 4, unlike {implicit}"
+        )
     if channel.receiver not in get_args(ReceiverName):
         raise InputError(f"the receiver must be refined, coherent or non-coherent, not {channel.receiver!r}")

@@ -183,14 +183,19 @@ class _Run:
     peak_bins: float
     best_score: float
     last_window: int
+    first_window: int
     pending: Alarm | None = None
+    early: Alarm | None = None
 
 
 class Detector:
-    """One spreading factor's detector. Window `w` starts at chip `w << sf`."""
+    """One spreading factor's detector. Window `w` starts at chip `w << sf`.
 
-    def __init__(self, sf: int, first_window: int = 0) -> None:
-        self.sf, self.window = sf, first_window
+    With `also_early`, a long run raises an alarm near its start too: unwhitened zeros are up-chirps.
+    """
+
+    def __init__(self, sf: int, first_window: int = 0, *, also_early: bool = False) -> None:
+        self.sf, self.window, self._also_early = sf, first_window, also_early
         self._size = size = 1 << sf
         self._threshold = score_threshold(size)
         self._tables = (*dechirp_plan(size), _TURNS)
@@ -218,6 +223,10 @@ class Detector:
 
     def _close_runs(self, window: int, alarms: list[Alarm]) -> None:
         for run in self._runs:
+            if run.early and window > run.early.window + PATIENCE:
+                if run.pending and run.pending.window > run.early.window + 1:
+                    alarms.append(run.early)
+                run.early = None
             if run.pending and window > run.pending.window + PATIENCE:
                 alarms.append(run.pending)
                 run.pending = None
@@ -229,7 +238,7 @@ class Detector:
             if abs((hit.peak_bins - run.peak_bins + half) % self._size - half) <= _SAME_BINS:
                 break
         else:
-            run = _Run(hit.peak_bins, score, hit.window)
+            run = _Run(hit.peak_bins, score, hit.window, hit.window)
             self._runs.append(run)
         # The best score fades, so that a preamble whose level falls is still followed to its end.
         run.peak_bins, run.best_score, run.last_window = (
@@ -239,3 +248,5 @@ class Detector:
         )
         if score >= 0.8 * run.best_score:
             run.pending = hit
+        if self._also_early and hit.window == run.first_window + WINDOWS // 2:
+            run.early = hit

@@ -17,7 +17,7 @@ _SIDE_TAPER = (0.96, 0.85, 0.7)  # a timing error leaks less, since the filters 
 
 @kernel
 def log_bessel(x: float) -> float:
-    """ln I0(x), to within 0.25 near 1 and far better where it matters."""
+    """ln I0(x), to within 0.3 below 3 and far better where it matters."""
     return x - 0.5 * math.log(1 + 2 * math.pi * x)
 
 

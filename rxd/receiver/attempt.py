@@ -1,5 +1,6 @@
 """One burst's way from an alarm to an outcome."""
 
+import math
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass
 
@@ -40,24 +41,24 @@ class Sighting:
     cfo_bins: float
     power: float
     has_header: bool
+    checked: bool  # its header could have failed, and did not
 
     def explains(self, other: "Sighting") -> bool:
         """Whether `other` is this burst again, or a worse view of it."""
-        apart = abs(self.start_chips - other.start_chips)
+        apart, size = abs(self.start_chips - other.start_chips), self.mode.size
         if not other.has_header:  # such as the last frame's tail, followed by this one's down-chirps
-            return self.mode.size == other.mode.size and apart < 18 * self.mode.size
-        return (
-            self.has_header
-            and self.mode is other.mode
-            and max(apart, abs(self.cfo_bins - other.cfo_bins)) < 4
-        )
+            return size == other.mode.size and apart < 18 * size
+        if not other.checked and apart < 8 * size:  # with no header to fail, it can lock whole symbols off
+            apart = abs(math.remainder(apart, size))
+        same_place = max(apart, abs(self.cfo_bins - other.cfo_bins)) < 4
+        return self.has_header and self.mode is other.mode and same_place
 
 
 class Attempt:
     def __init__(self, alarm: Alarm, stream: Stream, first_chip: int, now_chips: int) -> None:
         self.alarm, self._stream, self.first_chip, self.now_chips = alarm, stream, first_chip, now_chips
         self.demodulator: Demodulator | None = None
-        self.has_header = False
+        self.has_header = self._checked = False
         self.symbol_count = 0  # of the frame, as far as is known
         self._body: BodyReader | None = None
 
@@ -87,7 +88,9 @@ class Attempt:
         assert self.demodulator
         lock = self.demodulator.lock
         cfo_bins = lock.ramp_bins + lock.state[0]
-        return Sighting(lock.mode, self.start_chips, cfo_bins, lock.energy * lock.noise, self.has_header)
+        return Sighting(
+            lock.mode, self.start_chips, cfo_bins, lock.energy * lock.noise, self.has_header, self._checked
+        )
 
     def synchronise(self, modes: Sequence[Mode], receiver: ReceiverName) -> Steps:
         """Lock to the preamble and read the header. False if the alarm was nothing."""
@@ -114,6 +117,7 @@ class Attempt:
             tried, key=lambda pair: (pair[1].body is not None, pair[0].lock.score + pair[1].log_likelihood)
         )
         self._body, self.has_header = header.body, header.body is not None
+        self._checked = self.has_header and header.checked
         self.symbol_count = len(self.demodulator.orders)
         return True
 

@@ -54,13 +54,16 @@ class Lane:
         """Forget the stream. Its next sample is the source's `origin_sample`."""
         self.place = replace(self.place, origin_sample=origin_sample)
         self._stream, self._chips = Stream(), Chips()
-        self._detectors = [Detector(sf) for sf in self._modes]
+        self._detectors = [self._detector(sf, 0) for sf in self._modes]
         self._jobs: list[_Job] = []
         self._alarms: list[Alarm] = []
         self._seen: deque[Sighting] = deque(maxlen=64)
         self._results: list[tuple[float, Burst]] = []
         self._now = 0
         self._cut: tuple[float, Outcome] | None = None
+
+    def _detector(self, sf: int, first_window: int) -> Detector:
+        return Detector(sf, first_window, also_early=self.place.channel.raw is not None)
 
     @property
     def done_sample(self) -> float:
@@ -218,7 +221,7 @@ class Lane:
         self._jobs.append(_Job(sf, self._now, attempt.first_chip, search))
 
     def _search(self, sf: int, start_chips: int, stop_chips: int) -> Generator[int, None, None]:
-        detector = Detector(sf, (start_chips + LEAD_CHIPS >> sf) + 1)
+        detector = self._detector(sf, (start_chips + LEAD_CHIPS >> sf) + 1)
         chips = Chips(detector.window << sf)
         for stop in np.append(np.arange(chips.stop, stop_chips, 1 << 16)[1:], stop_chips).tolist():
             yield stop

@@ -161,9 +161,9 @@ def fit_preamble(guess: Guess, samples: Samples) -> Lock:
     score = len(present) * (amplitude**2 - (0 if coherent else 3))
     convincing = (
         score > 42 + 2 * math.log(size)
-        and 0.55 < down_amplitude / amplitude < 1.6
+        and 0.55 < down_amplitude / max(levels[present[:up_count]].mean(), 1.0) < 1.8
         and np.mean(levels[present] > 0.5 * amplitude) > 0.75
-        and shape.down_count * down_amplitude**2 > 8 + math.log(size)
+        and shape.down_count * down_amplitude**2 > 6 + math.log(size) + 1.5 * shape.down_count
     )
 
     sync = None

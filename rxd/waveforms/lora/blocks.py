@@ -17,7 +17,7 @@ from rxd.dsp.jit import kernel
 from rxd.waveforms.lora.coding import plane_masks, plane_shifts
 
 LIST_NATS = 14.0  # how far below the best a word may lie and still be listed
-_LIST = 12
+_LIST = 24
 _DEPTH = 20  # values of each symbol that the search starts from
 _MOST_WORDS = 20_000  # tried in one block, which bounds the time spent on noise
 _DISTANCE = {1: 2, 2: 2, 3: 3, 4: 4}
@@ -70,12 +70,16 @@ def _search(
     shifts: Ints,
     sets: Ints,
     spare: int,
+    mask: int,
     planes: Ints,
     tops: Floats,
     words: Ints,
     costs: Floats,
 ) -> None:
-    """List the cheapest words. At least `spare` other symbols cost as much as the dearest chosen one."""
+    """List the cheapest words that differ within `mask`.
+
+    At least `spare` other symbols cost as much as the dearest chosen one.
+    """
     _rank(metrics, shifts, planes, tops)
     last, limit, tried = len(words) - 1, 1e20, 0
     hopeless = (len(metrics) - 4) * math.log(shifts.shape[1]) + 2 * LIST_NATS  # worse than random symbols
@@ -113,9 +117,9 @@ def _search(
                             if cost >= limit:
                                 continue
                             rank = 0
-                            while rank < last and words[rank] != word:
+                            while rank < last and costs[rank] < 1e30 and (words[rank] ^ word) & mask:
                                 rank += 1
-                            if words[rank] != word:
+                            if cost < costs[rank]:
                                 while rank > 0 and cost < costs[rank - 1]:
                                     words[rank], costs[rank] = words[rank - 1], costs[rank - 1]
                                     rank -= 1
@@ -129,7 +133,8 @@ def decode_block(metrics: Singles, rows: int, coding_rate: int, used: int | None
     planes, tops = np.empty((len(metrics), _DEPTH), np.int64), np.empty((len(metrics), _DEPTH))
     words, costs = np.empty(_LIST, np.int64), np.empty(_LIST)
     sets, spare = _information_sets(coding_rate), _DISTANCE[coding_rate] - 1
-    _search(metrics, plane_shifts(sf, rows), sets, spare, planes, tops, words, costs)
+    mask = ((1 << (rows if used is None else used)) - 1) * 0x001_001_001_001
+    _search(metrics, plane_shifts(sf, rows), sets, spare, mask, planes, tops, words, costs)
     best = float(costs[0])
     block = Block([], [], [], float(tops[:, 0].sum()) - best - 4 * rows * math.log(2))
     for word, cost in zip(words.tolist(), costs.tolist(), strict=True):
@@ -137,8 +142,7 @@ def decode_block(metrics: Singles, rows: int, coding_rate: int, used: int | None
             break
         bits = [word >> w for w in range(rows)]
         nibbles = tuple(x & 1 | x >> 11 & 2 | x >> 22 & 4 | x >> 33 & 8 for x in bits)
-        if nibbles[:used] not in block.nibbles:
-            block.nibbles.append(nibbles[:used])
-            block.words.append(nibbles)
-            block.deficits.append(cost - best)
+        block.nibbles.append(nibbles[:used])
+        block.words.append(nibbles)
+        block.deficits.append(cost - best)
     return block

@@ -1,9 +1,8 @@
 """Reading LoRa sync words, headers and payloads from demodulated symbols."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, lru_cache
-from itertools import islice
 
 import numpy as np
 
@@ -20,11 +19,11 @@ from rxd.waveforms.base import (
     Reading,
     Symbols,
     Sync,
-    best_first,
     log_mean_exp,
 )
 from rxd.waveforms.lora import coding
 from rxd.waveforms.lora.blocks import Block, decode_block
+from rxd.waveforms.lora.payloads import Search
 
 _COMMON_SYNC_WORDS = (0x12, 0x34, 0x2B)
 _SYNC_NATS = 5.0  # by which another sync word must beat a common or wanted one
@@ -32,11 +31,6 @@ _HEADER_NATS = 6.0  # other symbols pass for a header at most once in exp(this)
 _UNCHECKED_NATS = 12.0  # the same for a whole frame with no CRC
 _LDRO_NATS = 8.0  # by which one LDRO setting must fit better for the other to go untried
 _LDRO_BLOCKS = 4
-# The CRC is weak: wrong payloads pass it far more often than one in 65,536. So few are tried, and a
-# payload is refused if another that passes is nearly as likely.
-_MOST_TRIES = 32
-_TRY_NATS = 9.0
-_RIVAL_NATS = 4.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -154,19 +148,19 @@ class Lora:
             min(self.sf - 2, layout.nibble_count),
         )
         blocks = [first, *(layout.decode(symbols, i) for i in range(layout.block_count))]
-        expected = coding.header_nibbles(header)[: layout.skip]
-        checked = header.crc
-        found = _search_payloads(blocks, expected, header, checked=checked)
+        search = Search(blocks, coding.header_nibbles(header)[: layout.skip], header, header.crc)
+        found = search.likeliest()
         if header.crc and header.length < 2 and not found:  # nobody has confirmed what chips send as this CRC
-            checked = False
-            found = _search_payloads(blocks, expected, header, checked=checked)
-        if not (checked and len(found) == 1) and not symbols.is_present():
+            search = replace(search, checked=False)
+            found = search.likeliest()
+        checked, alone = search.checked, found and not search.has_rival(*found)
+        if not (checked and alone) and not symbols.is_present():
             return Reading(Outcome.SIGNAL_LOST)
         if not found:
             return Reading(Outcome.BAD_CRC if checked else Outcome.UNRELIABLE)
-        if len(found) > 1 or not (checked or _is_code_word(symbols, blocks, layout)):
+        if not (alone and (checked or _is_code_word(symbols, blocks, layout))):
             return Reading(Outcome.UNRELIABLE)
-        payload, picks = found[0]
+        payload, picks = found
         words = [block.words[picks.get(i, 0)] for i, block in enumerate(blocks)]
         sent = coding.encode_block(words[0], self.sf, self.sf - 2, coding.FIRST_BLOCK_RATE)
         for word in words[1:]:
@@ -175,26 +169,6 @@ class Lora:
         corrected = int(np.count_nonzero(symbols.likeliest(0, len(values))[0][:, 0] != values))
         packet = Packet(payload, "ok" if checked else "none", 1, f"4/{4 + rate}", corrected, layout.ldro)
         return Reading(Outcome.DECODED, packet, values)
-
-
-def _search_payloads(
-    blocks: list[Block], expected: list[int], header: LoraHeader, *, checked: bool
-) -> list[tuple[bytes, dict[int, int]]]:
-    """The likeliest payload that fits the header and the CRC, and its rival if there is one."""
-    found: list[tuple[bytes, dict[int, int]]] = []
-    limit = _TRY_NATS
-    rival_nats = _RIVAL_NATS if checked else _RIVAL_NATS / 2
-    ways = best_first([block.deficits for block in blocks], _TRY_NATS + rival_nats)
-    for tries, (cost, picks) in enumerate(islice(ways, 8 * _MOST_TRIES)):
-        if cost > limit or len(found) == 2 or (tries >= _MOST_TRIES and not found):
-            break
-        nibbles = [n for i, block in enumerate(blocks) for n in block.nibbles[picks.get(i, 0)]]
-        if nibbles[: len(expected)] == expected:
-            payload, holds = coding.parse_body(nibbles[len(expected) :], header)
-            if (holds or not checked) and not (found and payload == found[0][0]):
-                limit = limit if found else cost + rival_nats
-                found.append((payload, picks))
-    return found
 
 
 def _is_code_word(symbols: Symbols, blocks: list[Block], layout: _Layout) -> bool:
