@@ -82,6 +82,14 @@ def _covers(burst: Burst, span: Span, stream: Stream) -> bool:
     return weaker and round(slopes) % 2 == 1 and abs(slopes / round(slopes) - 1) < 0.01
 
 
+def _mismeasured(burst: Burst, understood: Sequence[Burst], stream: Stream) -> bool:
+    """A bandwidth that is slightly wrong still finds a known signal's preamble, but never its header."""
+    if has_header(burst, stream.sample_rate_hz) or burst.bandwidth_hz in STANDARD_HZ:
+        return False
+    chirps = Chirps(carrier_hz(burst) - stream.center_hz, burst.bandwidth_hz, burst.sf)
+    return any(_resembles(chirps, other, stream) for other in understood)
+
+
 def _exact_bandwidths(bursts: Sequence[Burst]) -> list[Burst]:
     """The receiver's measure of the chip clock corrects a bandwidth that is not standard."""
     known: list[float] = []
@@ -128,7 +136,8 @@ def confirm(stream: Stream, candidates: Sequence[Candidate]) -> tuple[list[Burst
     ]
     listen(stream, second)
     bursts += [burst for burst in _heard(second, rate_hz) if has_header(burst, rate_hz)]
-    bursts = without_ghosts(bursts, rate_hz)
+    understood = [burst for burst in bursts if has_header(burst, rate_hz)]
+    bursts = without_ghosts([each for each in bursts if not _mismeasured(each, understood, stream)], rate_hz)
     strays = [
         c
         for c in unexplained(bursts)

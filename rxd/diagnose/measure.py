@@ -18,6 +18,7 @@ from rxd.diagnose.probes import Glimpse, dechirper, power_of, taper
 
 _REACH_UNITS = 130  # either side of a glimpse: two symbols at SF12
 _WIDTH_UNITS = 144  # which holds an SF12 band on either side of it
+_ROW_SAMPLES = 1 << 17
 _RIDGE_UNITS = 5
 _EDGE = 0.27  # of the ridge's power. A window centred on the band's edge is half empty
 _CLEARANCE = 1.6  # of the ridge over the highest noise
@@ -45,11 +46,19 @@ class Chirps:
         return (1 << self.sf) / self.bandwidth_hz
 
 
-def _slice(spectrum: Samples, centre: float, width: float) -> tuple[Samples, float]:
-    """The band around `centre` as samples at a lower rate, and that rate as a share of the spectrum's."""
-    count = min(len(spectrum), scipy.fft.next_fast_len(math.ceil(width * len(spectrum))))
-    bins = round(centre * len(spectrum)) + np.fft.ifftshift(np.arange(count) - count // 2)
-    return scipy.fft.ifft(spectrum.take(bins, mode="wrap")), count / len(spectrum)
+def _slice(samples: Samples, centre: float, width: float, dc: complex = 0) -> tuple[Samples, float]:
+    """The band around `centre` at a lower rate, and that rate as a share of the given one.
+
+    Long excerpts go row by row, which bounds the memory. The few bad samples at each joint do no harm.
+    """
+    size = min(scipy.fft.next_fast_len(len(samples)), _ROW_SAMPLES)
+    count = min(size, scipy.fft.next_fast_len(math.ceil(width * size)))
+    bins = round(centre * size) + np.fft.ifftshift(np.arange(count) - count // 2)
+    rows = [
+        scipy.fft.ifft(scipy.fft.fft(samples[first : first + size] - dc, size).take(bins, mode="wrap"))
+        for first in range(0, len(samples), size)
+    ]
+    return np.concatenate(rows)[: math.ceil(len(samples) * count / size)], count / size
 
 
 def _frames(samples: Samples, length: int, hop: int) -> Samples:
@@ -155,12 +164,10 @@ def measure(samples: Samples, origin: int, glimpse: Glimpse, sample_rate_hz: flo
     unit, at = abs(glimpse.slope) ** -0.5, glimpse.sample - origin
     first = max(0, at - round(_REACH_UNITS * unit))
     excerpt = samples[first : at + round(_REACH_UNITS * unit)]
-    excerpt = excerpt - excerpt.mean()
-    scale = float(np.abs(excerpt[::7]).max()) or 1.0
-    excerpt /= np.float32(scale)
-    spectrum = scipy.fft.fft(excerpt, scipy.fft.next_fast_len(len(excerpt)), overwrite_x=True)
-    wide, share = _slice(spectrum, glimpse.frequency, _WIDTH_UNITS / unit)
-    band = _band(wide, glimpse.slope / share**2, (at - first) * share)
+    wide, wide_share = _slice(excerpt, glimpse.frequency, _WIDTH_UNITS / unit, excerpt.mean())
+    scale = float(np.abs(wide).max()) or 1.0
+    wide /= np.float32(scale)
+    band, share = _band(wide, glimpse.slope / wide_share**2, (at - first) * wide_share), wide_share
     if band is None or band[1] <= 0:
         return None
     centre, width = (glimpse.frequency + band[0] * share + 0.5) % 1 - 0.5, band[1] * share
@@ -168,7 +175,8 @@ def measure(samples: Samples, origin: int, glimpse: Glimpse, sample_rate_hz: flo
     rough_sf = math.log2((width * unit) ** 2)
     if not 4.2 < rough_sf < 12.8:
         return None
-    narrow, share = _slice(spectrum, centre, 1.25 * width)
+    narrow, share = _slice(wide, band[0], 1.25 * band[1])
+    share *= wide_share
     if not (refined := _refine_slope(narrow, glimpse.slope / share**2, round(rough_sf))):
         return None
     slope, doubt = abs(refined[0]) * share**2, refined[1]

@@ -12,6 +12,7 @@ from rxd.diagnose.streams import Stream, numbered
 
 MOST_CANDIDATES = 128
 _MOST_SPANS = 6  # kept for each candidate
+_BUSY_SPANS = 12  # after this many, only one in this many is measured
 _STEP_SAMPLES = 1 << 20
 _MARGIN_S = 1.1  # two of the longest symbols
 _GAP_UNITS = 75  # longer than from one window to the next
@@ -46,7 +47,8 @@ class Candidate:
 
     chirps: Chirps
     falling: bool
-    spans: list[Span] = field(default_factory=list)
+    spans: list[Span] = field(default_factory=list)  # the first few
+    span_count: int = 0
 
     def matches(self, chirps: Chirps, falling: bool) -> bool:
         own = self.chirps
@@ -58,8 +60,9 @@ class Candidate:
 
 
 def _is_clipped(samples: Samples) -> bool:
-    sizes = np.abs(samples.real)
-    return bool(np.mean(sizes >= 0.98 * sizes.max()) > 0.08)
+    """A clean chirp's I is at its highest only while Q is near 0."""
+    i, q = np.abs(samples.real), np.abs(samples.imag)
+    return bool(np.mean((i >= 0.99 * i.max()) & (q > 0.17 * i.max())) > 0.02)
 
 
 class Search:
@@ -97,6 +100,7 @@ class Search:
         for glimpse in probe(samples, self._origin, self._done, stop, self._rate_hz):
             self._close_before(glimpse.sample)
             span = next((span for span in reversed(self._open) if self._continues(span, glimpse)), None)
+            span = span or self._familiar(glimpse)
             # Where much is not a chirp, only ever clearer glimpses are worth the time.
             clear = glimpse.ratio > PEAK_RATIO * (1 + max(0, failures - _MOST_FAILURES) / 4)
             if span is None and any(self._is_harmonic(each, glimpse) for each in self._open):
@@ -113,6 +117,17 @@ class Search:
                 span.rising += glimpse.slope > 0
                 span.falling += glimpse.slope < 0
         self._done = stop
+
+    def _familiar(self, glimpse: Glimpse) -> Span | None:
+        """On a busy channel, most bursts are taken to be more of the same."""
+        for candidate in self.candidates:
+            if candidate.span_count >= _BUSY_SPANS and candidate.span_count % _BUSY_SPANS:
+                span = Span(candidate.chirps, glimpse.sample, glimpse.sample, votes=2, checked=True)
+                if self._continues(span, glimpse):
+                    span.clipped = candidate.spans[-1].clipped
+                    self._open.append(span)
+                    return span
+        return None
 
     def _is_harmonic(self, span: Span, glimpse: Glimpse) -> bool:
         """Clipping makes copies of a chirp at 3, 5, 7 ... times its slope, all over the band."""
@@ -161,6 +176,7 @@ class Search:
             self.candidates.append(candidate := Candidate(span.chirps, falling))
         elif span.chirps.doubt < candidate.chirps.doubt:
             candidate.chirps = replace(span.chirps, offset_hz=candidate.chirps.offset_hz)
+        candidate.span_count += 1
         if len(candidate.spans) < _MOST_SPANS:
             candidate.spans.append(span)
 

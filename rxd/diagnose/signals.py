@@ -70,7 +70,7 @@ def without_ghosts(bursts: Sequence[Burst], sample_rate_hz: float) -> list[Burst
         if has_header(other, sample_rate_hz):
             return (together and apart < 0.6) or (weaker and (together or other.snr_db < _FAINT_DB))
         slopes = (real.bandwidth_hz / other.bandwidth_hz) ** 2 * 2.0 ** (other.sf - real.sf)
-        return (weaker and (together or apart < 1)) or (apart < 1 and abs(slopes - 1) < 0.02)
+        return (weaker and (together or apart < 1)) or (apart < 1 and abs(slopes - 1) < 0.15)
 
     def rank(burst: Burst) -> tuple[bool, bool, float]:
         return not burst.packet, not has_header(burst, sample_rate_hz), -round(burst.rssi_dbfs / 6)

@@ -8,6 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rxd.channel import LoraHeader, RawFormat
+from rxd.diagnose import search as search_module
+from rxd.diagnose.measure import measure
 from rxd.diagnose.remarks import remarks
 from rxd.diagnose.search import Search, search
 from rxd.diagnose.survey import census, survey
@@ -168,3 +170,18 @@ def test_memory_does_not_grow_with_the_recording():
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < 1.2 * peaks[0] < 40e6
+
+
+def test_a_busy_channel_is_seldom_measured_and_hides_no_other_signal(monkeypatch):
+    busy = [Sent(frame("lora", 7, bytes([n])), 100e3, start_s=0.045 * n, snr_db=3) for n in range(60)]
+    rare = [Sent(frame("psk-css", 9), 60e3, 250e3, 2.75), Sent(frame("inverted", 7), 100e3, start_s=2.85)]
+    measured = []
+    monkeypatch.setattr(search_module, "measure", lambda *args: measured.append(1) or measure(*args))
+    found = look(on_air(500e3, *busy, *rare), 500e3)
+    assert kinds(found) == [("lora", 125e3, 7, False), ("psk-css", 250e3, 9, False), ("lora", 125e3, 7, True)]
+    assert len(measured) < len(found.signals[0].bursts) == len(busy)
+
+
+def test_a_clean_chirp_is_not_taken_for_a_clipped_one_with_harmonics():
+    sent = [Sent(frame("lora", 10), 300e3), Sent(frame("psk-css", 7), -300e3, start_s=0.1)]
+    assert [each.sf for each in look(on_air(1e6, *sent, noise=False), 1e6).signals] == [10, 7]
