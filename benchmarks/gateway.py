@@ -46,6 +46,16 @@ class Usage:
     output: bytes
 
 
+def _peak_mb(pid):
+    """The resident peaks of a process and its children, summed. Pages that they share count twice."""
+    try:
+        status = Path(f"/proc/{pid}/status").read_text().partition("VmHWM:")[2].split()
+        children = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
+    except OSError:
+        return 0.0
+    return (int(status[0]) / 1024 if status else 0.0) + sum(map(_peak_mb, children))
+
+
 def _replay_once(scene, workers):
     command = [sys.executable, "-m", "rxd", "replay", scene.path, "--config", scene.config, "--json"]
     with tempfile.TemporaryFile() as output:
@@ -55,9 +65,8 @@ def _replay_once(scene, workers):
         )
         # A child's own peak is only in /proc: ru_maxrss starts from this process's.
         while not (ended := os.wait4(process.pid, os.WNOHANG))[0]:
-            status = Path(f"/proc/{process.pid}/status").read_text().partition("VmHWM:")[2].split()
-            peak_mb = int(status[0]) / 1024 if status else peak_mb
-            time.sleep(0.01)
+            peak_mb = max(peak_mb, _peak_mb(process.pid))
+            time.sleep(0.02)
         wall_s, process.returncode = time.perf_counter() - began, os.waitstatus_to_exitcode(ended[1])
         if process.returncode:
             raise SystemExit(f"rxd replay exited with {process.returncode}")
@@ -88,9 +97,12 @@ class Bench:
             )
             usages.append(Usage(cores, usage.wall_s - idle.wall_s, usage.peak_mb, usage.output))
             print(
-                f"{label}, {count} worker(s): {cores:.3f} core, {cores / (self.floor * channels / 8):.1f} x the floor, "
-                f"{seconds / usages[-1].wall_s:.1f} x real time, {usage.peak_mb:.0f} MB, start-up {idle.wall_s:.2f} s, "
-                f"{len(set(heard) & set(scene.payloads))} of {len(scene.payloads)} frames in {len(heard)} packets",
+                f"{label}, {count} worker(s): {cores:.3f} core, "
+                f"{cores / (self.floor * channels / 8):.1f} x the floor, "
+                f"{seconds / usages[-1].wall_s:.1f} x real time, {usage.peak_mb:.0f} MB, "
+                f"start-up {idle.wall_s:.2f} s, "
+                f"{len(set(heard) & set(scene.payloads))} of {len(scene.payloads)} frames "
+                f"in {len(heard)} packets",
                 flush=True,
             )
         if peer:
@@ -111,7 +123,8 @@ class Bench:
         peer = json.loads(result.stdout.splitlines()[-1])
         cores = peer["cpu_s"] / scene.seconds
         print(
-            f"  gr-lora_sdr: {cores:.3f} core, {cores / self.floor:.1f} x the floor, {peer['peak_mb']:.0f} MB, {peer['frames']} frames"
+            f"  gr-lora_sdr: {cores:.3f} core, {cores / self.floor:.1f} x the floor, "
+            f"{peer['peak_mb']:.0f} MB, {peer['frames']} frames"
         )
 
     def cost(self):

@@ -103,7 +103,8 @@ def loops(bursts, rng):
                 for part in (slice(0, 4), slice(16, 32), slice(128, 256))
             )
             print(
-                f"SF{sf} at {snr_db} dB: timing {decades(mse[0]):.1f} and frequency {decades(mse[1]):.1f} dB a decade; "
+                f"SF{sf} at {snr_db} dB: timing {decades(mse[0]):.1f} "
+                f"and frequency {decades(mse[1]):.1f} dB a decade; "
                 "phase {:+.1f}, {:+.1f} and {:+.1f} dB on its floor at symbols 1-4, 17-32 and 129-256".format(
                     *excess
                 ),

@@ -12,7 +12,6 @@ import os
 from functools import partial
 from pathlib import Path
 
-
 from benchmarks import disturbances, theory
 from benchmarks.link import BANDWIDTH_HZ, crystals, lora_link, psk_link, raw_link, recorded_link, run
 from rxd.transmit import lora_frame, psk_css_frame
@@ -66,7 +65,7 @@ def raw_gap_db(receiver, psk_order, limit, sf, ber, bursts, seed):
 
 
 def threshold_db(link, loss, start_db, frames, seed):
-    """The SNR at which `loss` of the packets are lost: quarter-dB steps down until it is passed, then a line."""
+    """The SNR at which `loss` of the packets are lost, interpolated between quarter-dB steps."""
     snr_db, above = start_db, None
     while True:
         measured = (run(link, snr_db, frames, seed).lost + 0.1) / frames
@@ -115,7 +114,8 @@ def fec(effort):
         link = psk_link(7, length, "fec")
         tally, found = run(link, target_db, frames, 1), threshold_db(link, 0.01, -11.5, frames, 2)
         print(
-            f"| {length} bytes | {found:.1f} dB | {tally.lost} of {frames} at {target_db} dB, {tally.wrong} wrong |"
+            f"| {length} bytes | {found:.1f} dB | "
+            f"{tally.lost} of {frames} at {target_db} dB, {tally.wrong} wrong |"
         )
     figure, axes = plots.panels(1, 2)
     for axis, sf in zip(axes, (7, 10), strict=True):

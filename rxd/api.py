@@ -92,7 +92,7 @@ def modulate(
     sync_word: int = 0x12,
     offset_hz: float = 0.0,
 ) -> Samples:
-    """One frame, of unit power. `coding` is as in `Packet.coding`; the default is "none", or "4/5" for LoRa."""
+    """One frame, of unit power. `coding` is as in `Packet.coding`: by default "none", or "4/5"."""
     check_channel(Channel(offset_hz, bandwidth_hz, (waveform,), (sf,)), sample_rate_hz, 0.0)
     if waveform == "psk-css":
         frame = psk_css_frame(payload, sf, psk_order, coding or "none")

@@ -95,12 +95,12 @@ class Channelizer:
         self.ratio = Fraction(sample_rate_hz) / Fraction(2 * bandwidth_hz)
         wanted = min(4096, max(1024, 2 ** round(math.log2(2 * bandwidth_hz * _BLOCK_S))))
         if self.ratio.denominator <= wanted:
-            self._size = self.ratio.numerator * 2 ** round(math.log2(wanted / self.ratio.denominator))
+            self._size: int = self.ratio.numerator << round(math.log2(wanted / self.ratio.denominator))
         else:
             self._size = scipy.fft.next_fast_len(math.ceil(wanted * self.ratio))
         self._bin_hz = sample_rate_hz / self._size
         period = self._size / self.ratio  # of a block, in output samples
-        self._width = math.floor(period)
+        self._width: int = math.floor(period)
         self._hop = self._width - 2 * _MARGIN
         self._bins = np.arange(self._width) - self._width // 2
         taper = np.clip((np.abs(self._bins) / (self._width / 2) - _FLAT_TO) / (1 - _FLAT_TO), 0, 1)
@@ -144,7 +144,7 @@ class Channelizer:
     def transform(self, samples: Samples) -> Blocks:
         """The blocks that `samples` complete."""
         held, first = len(self._held), self._next_block
-        starts = []
+        starts: list[int] = []
         while (start := self._start(first + len(starts))) + self._size <= self._held_from + held + len(
             samples
         ):

@@ -18,7 +18,7 @@ def phasors(cycles: Floats) -> Samples:
 
 @dataclass(frozen=True, slots=True)
 class Transmission:
-    """Chirp `i` starts at `origins[i]` and lasts until the next one. Time is in chips from the burst's start."""
+    """Chirp `i` lasts from `origins[i]` until the next one. Time is in chips from the burst's start."""
 
     sf: int
     origins: Floats  # the first may be negative, which leaves only its end: a cyclic prefix

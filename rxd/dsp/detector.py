@@ -80,7 +80,7 @@ def _score(spectra: Singles, oldest: int, k: int, turns: Singles, work: Singles)
         power = work[LANES + slot]
         if power > loud:
             continue
-        phaseless += min(power, cap)
+        phaseless += float(min(power, cap))
         gain = splat(math.sqrt(cap / power) if power > cap else 1.0)
         turn_re, turn_im = load(turns, 2 * LANES * age) * gain, load(turns, 2 * LANES * age + LANES) * gain
         re, im = splat(spectra[slot, 0, k]), splat(spectra[slot, 1, k])

@@ -19,7 +19,7 @@ Order = NDArray[np.uint16]
 def up_chirp(size: int) -> Complexes:
     """The base up-chirp at one sample a chip."""
     chip = np.arange(size)
-    return np.exp(2j * np.pi * (chip * (chip - size) / (2 * size) % 1))
+    return np.asarray(np.exp(2j * np.pi * (chip * (chip - size) / (2 * size) % 1)))
 
 
 @cache

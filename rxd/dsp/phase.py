@@ -77,7 +77,7 @@ def _measure(values: Complexes, count: int, order: int, mean: float, variance: f
 def _filter(
     evidence: tuple[Floats, Complexes, Ints, Ints], prior: Floats, model: Floats, rows: Floats, fresh: bool
 ) -> float:
-    """The forward pass. With `fresh`, each measurement is made from the prediction; returns the log-evidence."""
+    """The forward pass, and its log-evidence. With `fresh`, measurements come from its predictions."""
     times, values, counts, orders = evidence
     x0, x1, x2 = prior[0], prior[1], prior[2]
     p00, p11, p22, p01, p02, p12 = prior[3], prior[4], prior[5], 0.0, 0.0, 0.0

@@ -67,7 +67,7 @@ def shaper_table(pulse: Pulse) -> Singles:
 
 @kernel
 def shape_chips(re: Singles, im: Singles, table: Singles, times_chips: Floats, out: Singles) -> None:
-    """Sum the pulses of the chips at each time, into `out[time, re/im]`. Chip 0 is the first tap at time 0."""
+    """Sum the chips' pulses at each time, into `out[time, re/im]`. At time 0 the first tap is chip 0."""
     phases, width = table.shape
     for i in range(len(times_chips)):
         first = int(times_chips[i])

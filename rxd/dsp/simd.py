@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
+from numba.core.types.containers import UniTuple
 from numba.core.typing import templates
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
@@ -85,7 +86,7 @@ def _load_columns(_typing: Any, array: Any, offset: Any) -> Any:
         columns = [_shuffle(builder, rows, rows, list(range(i, 4 * LANES, 4))) for i in range(4)]
         return context.make_tuple(builder, signature.return_type, columns)
 
-    return types.UniTuple(_VECTOR, 4)(array, types.int64), emit
+    return UniTuple(_VECTOR, 4)(array, types.int64), emit
 
 
 def _store(_typing: Any, array: Any, offset: Any, vector: Any) -> Any:

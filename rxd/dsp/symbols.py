@@ -35,6 +35,15 @@ class Spectra(NamedTuple):
             np.empty((count, 2, size), np.float32), np.empty(count), np.empty((count, PEAKS), np.int64)
         )
 
+    def paste(self, first: int, rows: "Spectra", count: int) -> None:
+        """Copy the first `count` of `rows` here, from row `first` on."""
+        here = slice(first, first + count)
+        self.bins[here], self.noise[here], self.peaks[here] = (
+            rows.bins[:count],
+            rows.noise[:count],
+            rows.peaks[:count],
+        )
+
     def at(self, bins: Ints, first: int = 0) -> Complexes:
         """The values of `bins[row, :]` in each row from `first` on."""
         values = np.empty(bins.shape, np.complex128)
@@ -118,7 +127,8 @@ def read_symbol(
                 odd_im += odd * load(mixed, 3 * _ROW + at)
             store(chips, done + chip, even_re + odd_re)
             store(chips, size + done + chip, even_im + odd_im)
-    mean_power = dechirp_fft(chips, np.int64(0), direction, table, order, work, bins)
+    # A literal 0 would have numba compile a second copy of the FFT.
+    mean_power = dechirp_fft(chips, size - size, direction, table, order, work, bins)
 
     for rank in range(PEAKS):
         peaks[rank], power[size + rank] = rank, -1

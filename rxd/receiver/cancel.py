@@ -25,7 +25,7 @@ def hides_another(demodulator: Demodulator, values: Ints) -> bool:
 
 
 def subtract(demodulator: Demodulator, values: Ints, up_count: int, samples: Samples) -> None:
-    """Rebuild the burst along its path and take it from `samples`. Each chirp's gain and phase are fitted anew."""
+    """Rebuild the burst along its path and take it from `samples`, fitting each chirp's gain and phase."""
     lock, path, size = demodulator.lock, demodulator.path, demodulator.mode.size
     burst = demodulator.mode.waveform.rebuild(values, demodulator.orders, up_count, lock.sync)
     stops = np.append(burst.origins[1:], burst.chips)

@@ -63,7 +63,7 @@ def windows_needed(modes: Sequence[Mode]) -> int:
 
 @cache
 def _half_steps(size: int, count: int) -> Floats:
-    return np.repeat(np.arange(count) * float(size), 2) + np.tile([0, 0.5], count)
+    return np.add.outer(np.arange(count) * size, [0, 0.5]).ravel()
 
 
 def _read_half_steps(
@@ -111,7 +111,7 @@ def _gather_near_zero(bins: Singles, noise: Floats, peaks: Ints, near: Complexes
 
 @kernel
 def _best_sum(block: Complexes, phasors: Complexes, sums: Floats) -> tuple[float, int, int]:
-    """The strongest sum of the windows, as its power, row of `sums` and column. The last row ignores phase."""
+    """The windows' strongest sum: its power, row of `sums` and column. The last row ignores phase."""
     tops, phaseless = sums[0], len(phasors)
     for w in range(WINDOWS):
         tops[w] = 0
@@ -191,7 +191,7 @@ def _search_down_chirps(
     ends: Floats,
     best: Floats,
 ) -> None:
-    """Keep the best rows of (score, end, peak in half bins, mean amplitude) over `count` windows from each end."""
+    """Keep the best (score, end, peak in half bins, mean amplitude) over `count` windows from each end."""
     mask, last = bins.shape[2] - 1, len(best) - 1
     phaseless_cost = (2.3 * (count - 1) + 3) / (2 * amplitude)
     _to_gains(bins, noise, peaks)

@@ -1,4 +1,4 @@
-"""What the three receivers share: a burst's spectra, and the likelihoods that a frame decoder reads from them."""
+"""What the three receivers share: a burst's spectra, and the likelihoods that frame decoders read."""
 
 import math
 from abc import ABC, abstractmethod
@@ -56,8 +56,7 @@ class Demodulator(ABC):
         if len(orders):
             self.orders = np.concatenate([self.orders, orders])
             grown = Spectra.empty(len(self.orders), self.mode.size)
-            for new, old in zip(grown, self.spectra, strict=True):
-                new[:done] = old
+            grown.paste(0, self.spectra, done)
             self.spectra = grown
             self._track(done)
 
@@ -76,7 +75,7 @@ class Demodulator(ABC):
 
     @property
     def times(self) -> Floats:
-        return np.arange(len(self.orders)) + 0.5
+        return np.arange(0.5, len(self.orders), dtype=np.float64)
 
     def _read_along(self, path: Path) -> None:
         lock, size = self.lock, self.mode.size

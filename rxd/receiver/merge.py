@@ -34,7 +34,7 @@ class Merger:
         return bursts
 
     def _outdoes(self, other: Burst, burst: Burst, *, published: bool) -> bool:
-        """Whether `burst` is a second hearing of `other`: an overlapping channel's, an echo, or its skirts."""
+        """Whether `burst` is `other` again: on an overlapping channel, as an echo, or in its skirts."""
         symbol = (1 << burst.sf) * self._rate_hz / burst.bandwidth_hz
         if abs(other.data_start_sample - burst.data_start_sample) > symbol or other.sf != burst.sf:
             return False

@@ -105,8 +105,7 @@ class Coherent(Demodulator):
             read = self.mode.reader.read(
                 samples, position + np.array([0, 0.5]), cfo, lock.ramp_bins, stretch=1 + timing.rate / size
             )
-            for whole, one in zip(self.spectra, read, strict=True):
-                whole[s] = one[0]
+            self.spectra.paste(s, read, 1)
             shift = int(read.peaks[0, 0])
             peak = complex(*read.bins[0, :, shift])
             later, earlier = (
@@ -129,5 +128,5 @@ class Coherent(Demodulator):
         self._set_phase(np.array(self.phase.levels), 1 / np.array(self.phase.variances))
 
     def _decision_kappas(self) -> Floats:
-        # With next to no weight on the phase, the largest magnitude gives the shift and its angle the PSK bits.
+        # With next to no weight on the phase, the largest bin gives the shift, and its angle the PSK bits.
         return np.where(self.orders > 1, 1e-4, self._kappas)

@@ -1,4 +1,4 @@
-"""Fitting delay, clock rate, frequency, drift and phase to a preamble. Times are in symbols from the data's start."""
+"""Fitting delay, clock rate, frequency, drift and phase to a preamble. Time 0 is the data's start."""
 
 import math
 from dataclasses import dataclass
@@ -79,7 +79,7 @@ def _phase_grid(shape: Preamble, usual_drift_bins: float) -> tuple[Floats, Float
 
 
 def _fit_phases(mode: Mode, times: Floats, pilots: Complexes) -> tuple[Floats, Floats, Complexes]:
-    """Phase, rate and curvature at the mean time, their covariance, and the pilots with that phase removed."""
+    """Phase, rate and curvature at the mean time, their covariance, and the pilots less that phase."""
     curvatures, penalties, unbend, unturn = _phase_grid(mode.waveform.preamble, mode.usual_drift_bins)
     sums = (unbend * pilots.astype(np.complex64)) @ unturn
     powers = (sums.real**2 + sums.imag**2) / len(times) - penalties[:, None]

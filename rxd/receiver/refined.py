@@ -140,7 +140,7 @@ class Refined(Demodulator):
         return values // self.orders, trust
 
     def _fit_path(self) -> None:
-        """A smooth path through what each symbol's leakage says, taking the frequency from the phase's rate."""
+        """A smooth path through what the symbols' leakage says, with the frequency from the phase's rate."""
         lock, times, (frequency, delay) = self.lock, self.times, self._read_with.T
         shifts, trust = self._decided()
         leaks = np.empty((5, len(times)))

@@ -37,13 +37,15 @@ _OWN_NOISE: dict[tuple[str, int], float] = {}
 
 
 def _own_noise(mode: Mode) -> float:
-    """What the filter spreads from a clean chirp's peak into each other bin: its spectrum's clipped skirts."""
+    """The share of a clean chirp's peak that lands in each other bin, since the filter clips its skirts."""
     key, size = (mode.waveform.name, mode.waveform.sf), mode.size
     if key not in _OWN_NOISE:
         shifts = np.arange(1, 2 * size, size // 4 + 1) * 5 % size
         burst = mode.waveform.rebuild(shifts, np.ones_like(shifts), 0, None)
         samples = burst.sample(burst.data_start_chips + np.arange(2 * size * len(shifts)) / 2)
-        spectra = mode.reader.read(samples, np.arange(len(shifts)) * float(size), 0.0, 0.0)
+        spectra = mode.reader.read(
+            samples, np.arange(0, len(shifts) * size, size, dtype=np.float64), 0.0, 0.0
+        )
         _OWN_NOISE[key] = float(spectra.noise.mean()) / size
     return _OWN_NOISE[key]
 

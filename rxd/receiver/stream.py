@@ -10,7 +10,7 @@ LEAD_CHIPS = LANES // 2  # that the detector's filter reads before its first out
 
 
 class Stream:
-    """Samples at two a chip, indexed by chip. It grows while a long burst holds on to them, and shrinks after."""
+    """Samples at two a chip, indexed by chip. It grows while a long burst needs them, and shrinks after."""
 
     def __init__(self) -> None:
         self._buffer: Samples = np.zeros(2 * LEAD_CHIPS, np.complex64)
@@ -39,7 +39,7 @@ class Stream:
 
 
 class Chips:
-    """The detector's own copy, at one sample a chip, so that cancelling a burst does not change what it saw."""
+    """The detector's own copy, at one sample a chip, which cancelling a burst does not change."""
 
     def __init__(self, start_chips: int = 0) -> None:
         self.planes = np.zeros((2, 0), np.float32)
@@ -59,11 +59,13 @@ class Chips:
         self.stop += decimate(samples, self.planes, self.stop - self.start)
 
     def noise_power(self, count: int) -> float | None:
-        """The noise in the last `count` chips: the quietest quarter of their short runs, corrected for bias."""
+        """The noise in the last `count` chips, from the lower quartile of their short runs' powers."""
         run = 128
         count = min(count, self.stop - self.start) // run * run
         if not count:
             return None
         recent = self.planes[:, self.stop - self.start - count : self.stop - self.start].reshape(2, -1, run)
         powers = np.sort(np.einsum("prc,prc->r", recent, recent))
-        return float(powers[len(powers) // 4]) / run / 0.87
+        return (
+            float(powers[len(powers) // 4]) / run / 0.87
+        )  # the quartile is 0.94, and the filter passes 0.92

@@ -17,7 +17,7 @@ from rxd.dsp.jit import kernel
 from rxd.waveforms.lora.coding import plane_masks, plane_shifts
 
 LIST_NATS = 14.0  # how far below the best a word may lie and still be listed
-_LIST = 24
+LIST_WORDS = 24
 _DEPTH = 20  # values of each symbol that the search starts from
 _MOST_WORDS = 20_000  # tried in one block, which bounds the time spent on noise
 _DISTANCE = {1: 2, 2: 2, 3: 3, 4: 4}
@@ -131,7 +131,7 @@ def decode_block(metrics: Singles, rows: int, coding_rate: int, used: int | None
     """Decode `[symbol, shift]` metrics. Nibbles after the first `used` are padding, which may be anything."""
     sf = metrics.shape[1].bit_length() - 1
     planes, tops = np.empty((len(metrics), _DEPTH), np.int64), np.empty((len(metrics), _DEPTH))
-    words, costs = np.empty(_LIST, np.int64), np.empty(_LIST)
+    words, costs = np.empty(LIST_WORDS, np.int64), np.empty(LIST_WORDS)
     sets, spare = _information_sets(coding_rate), _DISTANCE[coding_rate] - 1
     mask = ((1 << (rows if used is None else used)) - 1) * 0x001_001_001_001
     _search(metrics, plane_shifts(sf, rows), sets, spare, mask, planes, tops, words, costs)

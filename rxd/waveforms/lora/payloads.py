@@ -10,11 +10,11 @@ from itertools import islice
 from rxd.channel import LoraHeader
 from rxd.waveforms.base import best_first
 from rxd.waveforms.lora import coding
-from rxd.waveforms.lora.blocks import Block
+from rxd.waveforms.lora.blocks import LIST_WORDS, Block
 
 _MOST_TRIES = 32
 _TRY_NATS = 8.0
-_RIVAL_NATS = 5.0
+_RIVAL_NATS = 7.0
 _UNCHECKED_RIVAL_NATS = 2.0
 _WEAK_NIBBLES = 8  # the last two bytes and the CRC
 
@@ -43,15 +43,25 @@ class Search:
         return None
 
     def has_rival(self, payload: bytes, picks: Picks) -> bool:
-        """Whether another payload fits about as well. With a CRC, only the tail can differ."""
-        first, covered = len(self.blocks), 0
-        while first > 0 and not (self.checked and covered >= _WEAK_NIBBLES):
-            first -= 1
-            covered += len(self.blocks[first].nibbles[0])
-        head = {i: place for i, place in picks.items() if i < first}
-        limit = sum(self.blocks[i].deficits[place] for i, place in picks.items() if i >= first)
-        limit += _RIVAL_NATS if self.checked else _UNCHECKED_RIVAL_NATS
-        for _, tail in islice(best_first([block.deficits for block in self.blocks[first:]], limit), 600):
-            if self._payload(head | {first + i: place for i, place in tail.items()}) not in (None, payload):
+        """Whether another payload fits about as well, or may lie just past the end of a full list."""
+        margin = _RIVAL_NATS if self.checked else _UNCHECKED_RIVAL_NATS
+        tail, covered = len(self.blocks), 0
+        while tail > 0 and covered < _WEAK_NIBBLES:
+            tail -= 1
+            covered += len(self.blocks[tail].nibbles[0])
+        # Each earlier block by itself, then those of the tail together.
+        for group in (*([i] for i in range(tail)), range(tail, len(self.blocks))):
+            lists = [self.blocks[i].deficits for i in group]
+            own = [deficits[picks.get(i, 0)] for i, deficits in zip(group, lists, strict=True)]
+            if max(map(len, lists)) == 1:
+                continue
+            if group[0] == tail and any(
+                len(deficits) == LIST_WORDS and deficits[-1] < cost + margin / 2
+                for deficits, cost in zip(lists, own, strict=True)
+            ):
                 return True
+            for _, places in islice(best_first(lists, sum(own) + margin), LIST_WORDS**2):
+                other = picks | {i: places.get(k, 0) for k, i in enumerate(group)}
+                if self._payload(other) not in (None, payload):
+                    return True
         return False

@@ -75,7 +75,7 @@ def _phase_laws(sf: int) -> tuple[Samples, Samples]:
 def _sync_table(sf: int, favoured: tuple[int, ...]) -> tuple[Ints, Floats]:
     """The shifts of all 256 words, then of their signed forms, and each one's head start."""
     shifts = [coding.sync_shifts(word, sf, signed=signed) for signed in (False, True) for word in range(256)]
-    return np.array(shifts), _SYNC_NATS * np.isin(np.arange(512) % 256, favoured)
+    return np.array(shifts), np.where(np.isin(np.arange(512) % 256, favoured), _SYNC_NATS, 0.0)
 
 
 class Lora:
@@ -172,7 +172,7 @@ class Lora:
 
 
 def _is_code_word(symbols: Symbols, blocks: list[Block], layout: _Layout) -> bool:
-    """Whether the parity symbols, which are all that guards a frame with no CRC, fit far better than chance."""
+    """Whether the parity, which is all that guards a frame with no CRC, fits far better than chance."""
     free = sum(
         log_mean_exp(symbols.metrics(start, min(start + 64, layout.symbol_count)))
         for start in range(0, layout.symbol_count, 64)

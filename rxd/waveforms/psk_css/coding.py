@@ -29,7 +29,7 @@ def header_word(length: int, psk_order: int, coding_id: int) -> int:
 
 
 def header_digits(words: Ints) -> Ints:
-    """`[symbol, word]`: the Reed–Solomon coset. A header symbol's shift is its digit times `2 ** (sf - 7)`."""
+    """`[symbol, word]`: the Reed–Solomon coset. A symbol's shift is its digit times `2 ** (sf - 7)`."""
     i = np.arange(1, HEADER_SYMBOLS + 1)[:, None]
     a, b, c = words % HEADER_FIELD, words // HEADER_FIELD % HEADER_FIELD, words // HEADER_FIELD**2
     return np.asarray((a + b * i + c * i * i + 3**i) % HEADER_FIELD, np.int64)
