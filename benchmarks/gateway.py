@@ -50,7 +50,10 @@ def _peak_mb(pid):
     """The resident peaks of a process and its children, summed. Pages that they share count twice."""
     try:
         status = Path(f"/proc/{pid}/status").read_text().partition("VmHWM:")[2].split()
-        children = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
+        later = (path for path in Path("/proc").glob("[0-9]*/stat") if int(path.parent.name) > pid)
+        children = [
+            int(p.parent.name) for p in later if int(p.read_text().rpartition(")")[2].split()[1]) == pid
+        ]
     except OSError:
         return 0.0
     return (int(status[0]) / 1024 if status else 0.0) + sum(map(_peak_mb, children))
@@ -66,7 +69,7 @@ def _replay_once(scene, workers):
         # A child's own peak is only in /proc: ru_maxrss starts from this process's.
         while not (ended := os.wait4(process.pid, os.WNOHANG))[0]:
             peak_mb = max(peak_mb, _peak_mb(process.pid))
-            time.sleep(0.02)
+            time.sleep(0.025)
         wall_s, process.returncode = time.perf_counter() - began, os.waitstatus_to_exitcode(ended[1])
         if process.returncode:
             raise SystemExit(f"rxd replay exited with {process.returncode}")

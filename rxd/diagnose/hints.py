@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from rxd.channel import Channel, LoraOptions
+from rxd.diagnose.activity import busiest_sample
 from rxd.diagnose.bandwidths import STANDARD_HZ, roundest
 from rxd.diagnose.failures import Failures
 from rxd.diagnose.findings import Finding, hz_flag
@@ -21,7 +22,7 @@ from rxd.diagnose.streams import Head, Stream
 from rxd.diagnose.survey import Survey, census, survey
 from rxd.units import format_hz, parse_hz
 
-# How much of a recording is searched: the second only if the first holds nothing.
+# How much of a recording is searched, and how much is skimmed to choose that part.
 HEAD_SAMPLES = (1 << 23, 1 << 26)
 _MOST_CHANNELS = 8
 _REACH = 0.24  # of the bandwidth: the carrier offset that the receiver tolerates
@@ -146,12 +147,14 @@ def _mismatch(signal: Signal, attempt: Attempt) -> Finding | None:
 
 
 def _look(attempt: Attempt) -> tuple[Stream, Survey]:
-    """The start of the recording, and what is in it."""
-    for count in HEAD_SAMPLES:
-        head = Head(attempt.stream, count)
-        found = attempt.found or survey(head)
-        if attempt.found or found.signals or head.total_samples == attempt.stream.total_samples:
-            break
+    """The start of the recording, and what is in the busiest part of that."""
+    head, found = Head(attempt.stream, HEAD_SAMPLES[1]), attempt.found
+    if found is None:
+        busiest = 0 if (head.total_samples or 0) <= HEAD_SAMPLES[0] else busiest_sample(head)
+        first = max(
+            0, min((busiest or 0) - HEAD_SAMPLES[0] // 2, (head.total_samples or 0) - HEAD_SAMPLES[0])
+        )
+        found = Survey([], []) if busiest is None else survey(Head(head, HEAD_SAMPLES[0], first))
     if found.signals or attempt.found:
         return head, found
     # The receiver hears far weaker frames than the search does, if it knows where to listen.
@@ -161,7 +164,7 @@ def _look(attempt: Attempt) -> tuple[Stream, Survey]:
         for place in list(places)[:_MOST_CHANNELS]
         for waveforms in (Channel().waveforms, Channel().waveforms[1:])
     ]
-    return head, census(Head(head, HEAD_SAMPLES[0]), found, also=broad)
+    return head, census(Head(head, HEAD_SAMPLES[0] // max(1, len(broad) // 4)), found, also=broad)
 
 
 def explain(attempt: Attempt) -> Finding:

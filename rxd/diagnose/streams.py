@@ -56,17 +56,20 @@ class Swapped(_View):
 
 
 class Head(_View):
-    """The first `count` samples of a stream that can be read again."""
+    """The first `count` samples after `skip`, of a stream that can be read again."""
 
-    def __init__(self, stream: Stream, count: int) -> None:
+    def __init__(self, stream: Stream, count: int, skip: int = 0) -> None:
         super().__init__(stream)
-        self._count = self.total_samples = min(count, stream.total_samples or 0)
+        self._count = self.total_samples = min(count, (stream.total_samples or 0) - skip)
+        self._skip = skip
 
     def blocks(self, max_samples: int) -> Iterator[Block]:
-        left = self._count
+        first, stop = self._skip, self._skip + self._count
         for block in self._stream.blocks(max_samples):
-            yield replace(block, samples=block.samples[:left])
-            if (left := left - len(block.samples)) <= 0:
+            if first <= len(block.samples):
+                yield replace(block, samples=block.samples[max(first, 0) : stop])
+            first, stop = first - len(block.samples), stop - len(block.samples)
+            if stop <= 0:
                 return
 
 

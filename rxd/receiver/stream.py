@@ -66,6 +66,4 @@ class Chips:
             return None
         recent = self.planes[:, self.stop - self.start - count : self.stop - self.start].reshape(2, -1, run)
         powers = np.sort(np.einsum("prc,prc->r", recent, recent))
-        return (
-            float(powers[len(powers) // 4]) / run / 0.87
-        )  # the quartile is 0.94, and the filter passes 0.92
+        return float(powers[len(powers) // 4]) / run / 0.87  # 0.94 for the quartile, 0.92 for the filter

@@ -13,7 +13,7 @@ from typing import NoReturn
 
 from rxd.receiver.bank import Bank, Order, Progress
 
-_SLOTS = 5  # orders that a worker may fall behind by, which evens out the cost of long bursts
+_SLOTS = 8  # orders that a worker may fall behind by, which evens out the cost of long bursts
 
 
 class Workers:

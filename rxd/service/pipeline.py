@@ -17,7 +17,7 @@ from rxd.sources.base import Block
 if TYPE_CHECKING:
     from rxd.receiver import Receiver
 
-BLOCK_S = 0.25  # the receiver is cheapest on blocks of about this length
+BLOCK_S = 0.125  # the receiver is cheapest on blocks of about this length
 MAX_BLOCK_SAMPLES = 1 << 21
 LIVE_BLOCK_S = 0.01  # a live stream is decoded as soon as this much of it is there
 MAX_BACKLOG_SAMPLES = 1 << 25  # 270 MB

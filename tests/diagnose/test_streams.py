@@ -4,10 +4,11 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from rxd.channel import Channel
+from rxd import Channel, modulate
 from rxd.diagnose import hints
 from rxd.diagnose.failures import Failures
 from rxd.diagnose.streams import BLOCK_SAMPLES, Spool
+from rxd.transmit import add_noise
 from tests.support.signals import Memory, on_air
 
 SAMPLES = np.arange(3 * BLOCK_SAMPLES + 5).astype(np.complex64)
@@ -49,3 +50,12 @@ def test_a_hint_reads_no_more_of_an_endless_recording(monkeypatch):
     finding = hints.explain(hints.Attempt(stream, [Channel()], Failures(), "cf32_le"))
     assert (finding.kind, "in the first 1.05 s" in finding.message) == ("no_signal", True)
     assert stream.samples_read < 5 << 20
+
+
+def test_a_hint_finds_one_frame_late_in_a_long_recording(monkeypatch):
+    monkeypatch.setattr(hints, "HEAD_SAMPLES", (1 << 19, 1 << 23))
+    samples, frame = np.zeros(6_000_000, np.complex64), modulate(b"late", 2e6, waveform="lora", offset_hz=5e5)
+    samples[5_000_000 : 5_000_000 + len(frame)] = frame
+    add_noise(samples, 16.0, np.random.default_rng(0))
+    finding = hints.explain(hints.Attempt(Memory(samples, 2e6), [Channel()], Failures(), "cf32_le"))
+    assert "--frequency 500k" in str(finding)
