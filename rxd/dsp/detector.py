@@ -183,7 +183,7 @@ class _Run:
     peak_bins: float
     best_score: float
     last_window: int
-    first_window: int
+    onset: tuple[int, float]  # the window and score at which it last doubled
     pending: Alarm | None = None
     early: Alarm | None = None
 
@@ -238,7 +238,7 @@ class Detector:
             if abs((hit.peak_bins - run.peak_bins + half) % self._size - half) <= _SAME_BINS:
                 break
         else:
-            run = _Run(hit.peak_bins, score, hit.window, hit.window)
+            run = _Run(hit.peak_bins, score, hit.window, (hit.window, score))
             self._runs.append(run)
         # The best score fades, so that a preamble whose level falls is still followed to its end.
         run.peak_bins, run.best_score, run.last_window = (
@@ -248,5 +248,7 @@ class Detector:
         )
         if score >= 0.8 * run.best_score:
             run.pending = hit
-        if self._also_early and hit.window == run.first_window + WINDOWS // 2:
+        if score > 2 * run.onset[1]:
+            run.onset, run.early = (hit.window, score), None
+        if self._also_early and hit.window == run.onset[0] + WINDOWS // 2:
             run.early = hit
