@@ -22,6 +22,7 @@ _POWER_CAP = 12.0  # of one window in the cheap test, so that a lone data symbol
 _CHEAP_EXCESS = 12.0  # the cheap test's threshold over the score's
 _PHASELESS_COST = 26.0  # what summing sixteen powers adds to the threshold at the same false-alarm rate
 LOUD = 5.0  # a window with this many times the fourth largest's power holds a data symbol
+_QUIET_SCORE = 7.0  # the mean score of eight bins stays below this in noise
 _MOST_CANDIDATES = 48
 _HITS_PER_WINDOW = 3
 _SAME_BINS = 3
@@ -148,11 +149,11 @@ def _scan(
                 apart = abs((found[other, 0] - k + size // 2) % size - size // 2)
                 if apart <= _SAME_BINS or (apart <= 32 and found[other, 1] < score / 8):
                     found[other, 1] = 0
-            around = 0.0  # another spreading factor's preamble repeats too, but raises many bins alike
+            around = 0.0  # whatever else repeats, such as another SF's preamble, raises many bins alike
             for offset in range(5, 13, 2):
                 around += _score(spectra, oldest, (k + offset) % size, turns, work)
                 around += _score(spectra, oldest, (k - offset) % size, turns, work)
-            if score > 2.5 * around / 8:
+            if score > max(2.5 * around / 8, threshold * (1 + 0.8 * (around / 8 - _QUIET_SCORE))):
                 _score(spectra, oldest, k, turns, work)
                 lane = 0
                 for other in range(LANES):
