@@ -22,10 +22,11 @@ def main(path, rate_hz, center_hz, *offsets_hz):
         int(float(rate_hz)) // (2 * BANDWIDTH_HZ),
     )
     source = blocks.file_source(gr.sizeof_gr_complex, path)
+    source.set_min_output_buffer(1 << 19)
     taps = filters.firdes.low_pass(1, float(rate_hz), 90e3, 40e3)
     for offset_hz in map(float, offsets_hz):
         channel = filters.freq_xlating_fir_filter_ccf(decimation, taps, offset_hz, float(rate_hz))
-        channel.set_min_output_buffer(4 * 2 * 4096)  # the receivers take a few whole symbols at a time
+        channel.set_min_output_buffer(1 << 16)  # large buffers save it most of its thread switches
         graph.connect(source, channel)
         for sf in range(7, 13):
             receiver = lora_sdr.lora_sdr_lora_rx(
