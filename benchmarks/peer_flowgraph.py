@@ -4,9 +4,9 @@ Arguments: a cf32 file, its rate, its centre, then each channel's offset. Prints
 """
 
 import json
-import resource
 import sys
 import time
+from pathlib import Path
 
 import pmt
 from gnuradio import blocks, gr, lora_sdr
@@ -41,15 +41,8 @@ def main(path, rate_hz, center_hz, *offsets_hz):
     graph.run()
     cpu_s = time.process_time() - began
     frames = sum(pmt.is_symbol(packets.get_message(i)) for i in range(packets.num_messages()))
-    print(
-        json.dumps(
-            {
-                "cpu_s": cpu_s,
-                "peak_mb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
-                "frames": frames,
-            }
-        )
-    )
+    peak_mb = int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) / 1024
+    print(json.dumps({"cpu_s": cpu_s, "peak_mb": peak_mb, "frames": frames}))
 
 
 if __name__ == "__main__":

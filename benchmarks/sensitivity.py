@@ -79,10 +79,10 @@ def threshold_db(link, loss, start_db, frames, seed):
 def raw(effort):
     for receiver, psk_order, limit, sfs in RAW_ROWS:
         for sf in sfs:
-            bursts = effort * {7: 1, 8: 1, 10: 0.6, 12: 0.3}[sf]
+            bursts = effort * {7: 1, 8: 1, 10: 0.4, 12: 0.15}[sf]
             gaps = (
                 raw_gap_db(receiver, psk_order, limit, sf, ber, round(bursts * count), seed=sf + count)
-                for ber, count in ((1e-2, 300), (1e-3, 1500), (1e-4, 5000))
+                for ber, count in ((1e-2, 300), (1e-3, 900), (1e-4, 2400))
             )
             cells = " | ".join(f"{gap:+.2f} ± {margin:.2f}" for gap, margin in gaps)
             print(f"| `{receiver}`, Q = {psk_order} | {sf} | {cells} |", flush=True)
@@ -98,7 +98,7 @@ def lora(effort):
             (name, db, recorded_link(Path(folder, "real", f[0]), *f[1:])) for name, db, f in RECORDED_ROWS
         ]
     for name, target_db, link in rows:
-        frames = round(effort * (400 if link.channel.sfs[0] > 10 else 1000))
+        frames = round(effort * (250 if link.channel.sfs[0] > 10 else 600))
         lost = run(link, target_db, frames, 1).lost
         found = threshold_db(link, 0.1, target_db - 1, frames, 2)
         print(f"| {name} | {found:.1f} dB | {lost} of {frames} at {target_db} dB |", flush=True)
@@ -109,7 +109,7 @@ def lora(effort):
 def fec(effort):
     from benchmarks import plots
 
-    frames = round(3000 * effort)
+    frames = round(1500 * effort)
     for length, target_db in ((16, -11.0), (51, -12.0)):
         link = psk_link(7, length, "fec")
         tally, found = run(link, target_db, frames, 1), threshold_db(link, 0.01, -11.5, frames, 2)
@@ -125,7 +125,7 @@ def fec(effort):
             for coding in ("none", "fec-light", "fec")
         ]
         for index, (name, link, frame) in enumerate(curves):
-            snrs_db, losses, count = [], [], round(600 * effort)
+            snrs_db, losses, count = [], [], round(400 * effort)
             while not losses or losses[-1][0] > 0.004:
                 snrs_db.append((-14 if sf == 7 else -22) + 0.5 * len(snrs_db))
                 tally = run(
@@ -145,7 +145,7 @@ def fec(effort):
 
 
 def disturbed(effort):
-    frames = round(500 * effort)
+    frames = round(300 * effort)
     for name, disturb in DISTURBANCES.items():
         losses = (run(disturb(make), snr_db, frames, 1).lost for make, snr_db in DISTURBED_LINKS.values())
         print(
@@ -155,7 +155,7 @@ def disturbed(effort):
 
 def wrong(effort):
     """How often a wrong payload passes LoRa's CRC where a tenth of the frames are lost."""
-    for sf, snr_db in ((7, -12.3), (9, -17.6)):
+    for sf, snr_db in ((7, -12.25), (9, -17.65)):
         tally = run(lora_link(sf), snr_db, round(10_000 * effort), 1)
         print(
             f"SF{sf} at {snr_db} dB: {tally.lost} lost and {tally.wrong} wrong of {tally.frames}", flush=True
