@@ -12,7 +12,6 @@ from collections import Counter
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
-from pathlib import Path
 
 from rxd.channel import Channel
 from rxd.cli import flags
@@ -20,7 +19,7 @@ from rxd.cli.progress import progress_bar
 from rxd.cli.seeking import Seeker
 from rxd.cli.tables import PacketTable
 from rxd.config import Config, load_config
-from rxd.config.outputs import PcapConfig, parse_endpoint
+from rxd.config.outputs import parse_endpoint
 from rxd.config.service import MAX_WORKERS
 from rxd.diagnose.failures import Failures
 from rxd.errors import InputError
@@ -68,10 +67,7 @@ def _settings(args: argparse.Namespace) -> Config:
         publish = config.publish.model_copy(update={"endpoint": args.endpoint, "enabled": True})
         config = config.model_copy(update={"publish": publish})
     if args.pcap:
-        offset_db = config.pcap.rssi_offset_db if config.pcap else 0.0
-        config = config.model_copy(
-            update={"pcap": PcapConfig(path=Path(args.pcap), rssi_offset_db=offset_db)}
-        )
+        config = config.with_pcap(args.pcap)
     if config.pcap and config.pcap.to_stdout and args.json:
         raise InputError("--json and a pcap cannot share standard output; give --pcap a file")
     return config

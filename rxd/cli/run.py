@@ -25,6 +25,9 @@ _EXIT_DEADLINE_S = 4.5
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-c", "--config", required=True, metavar="FILE")
     parser.add_argument("--plan", metavar="NAME", help="a ready-made channel plan, in place of the config's")
+    parser.add_argument(
+        "--pcap", metavar="FILE", help="write LoRa packets for Wireshark; - is standard output"
+    )
 
 
 def _stop_on_signals(daemon: Daemon) -> None:
@@ -41,6 +44,8 @@ def _stop_on_signals(daemon: Daemon) -> None:
 
 def run(args: argparse.Namespace) -> int:
     config = load_config(args.config, plan=args.plan)
+    if args.pcap:
+        config = config.with_pcap(args.pcap)
     with ExitStack() as resources:
         input_ = open_input(config, resources)
         # Bound before the receiver loads, so that a subscriber has joined by the first packet.

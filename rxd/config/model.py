@@ -1,5 +1,6 @@
 """The whole config: each owner's section, and what follows from them together."""
 
+from pathlib import Path
 from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
@@ -83,6 +84,11 @@ class Config(Section):
     def with_plan(self, name: str) -> Self:
         """This config with the plan `name` in place of its own plans."""
         return self.model_copy(update={"plan": (plan_name(name),)})
+
+    def with_pcap(self, path: str) -> Self:
+        """This config with its pcap going to `path`."""
+        offset_db = self.pcap.rssi_offset_db if self.pcap else 0.0
+        return self.model_copy(update={"pcap": PcapConfig(path=Path(path), rssi_offset_db=offset_db)})
 
     def channels(self) -> tuple[Channel, ...]:
         """The `[[channel]]` tables in order, then the plans' channels. An exact repeat counts once."""

@@ -45,6 +45,16 @@ def test_tshark_dissects_a_lorawan_uplink_from_replay(air):
     assert (replay.returncode, len(rows), rows[0].split()) == (0, 3, ["868100000", "0x26011bda", "7"])
 
 
+def test_the_daemons_pcap_flag_replaces_the_configs_path(air, tmp_path):
+    config = looping(air["lora"]) + '[pcap]\npath = "config.pcap"\n'
+    with Daemon(tmp_path, config, args=("--pcap", "flag.pcap")) as daemon:
+        daemon.wait_count("packet", 3)
+        assert daemon.stop() == 0
+    assert [(p.name, LORAWAN_UPLINK in p.read_bytes()) for p in tmp_path.glob("*.pcap")] == [
+        ("flag.pcap", True)
+    ]
+
+
 def test_one_daemon_feeds_every_output_with_messages_that_fit_the_schema_and_the_manual(air, tmp_path):
     with Server() as server:
         config = looping(air["lora"]) + '[journal]\npath = "packets.jsonl"\n[pcap]\npath = "lora.pcap"\n'
