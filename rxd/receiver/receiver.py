@@ -19,7 +19,7 @@ from rxd.records import Burst, Outcome
 from rxd.waveforms.lora import Lora
 from rxd.waveforms.psk_css import PskCss
 
-_MOST_SAMPLES = 1 << 20  # taken at once, which bounds the work space
+_MOST_SAMPLES = 1 << 21  # taken at once, which bounds the work space
 _MOST_CHIPS = 1 << 15
 _HOLD_CHIPS = 256
 _LIVE_BLOCK_S = 0.1  # a shorter block is someone waiting for its bursts, so the workers are waited for

@@ -28,10 +28,10 @@ class Stream:
         """Room for `count` more samples."""
         keep = min(max(2 * keep_from_chips, self._first), self._stop // 2 * 2)
         needed = self._stop + count - keep
-        if self._stop + count - self._first > len(self._buffer) or needed < len(self._buffer) // 2:
+        if self._stop + count - self._first > len(self._buffer) or needed < len(self._buffer) // 4:
             held = self._buffer[keep - self._first : self._stop - self._first]
-            if not needed * 1.1 <= len(self._buffer) <= needed * 2:
-                self._buffer = np.empty(needed * 4 // 3, np.complex64)
+            if not needed * 1.1 <= len(self._buffer) <= needed * 4:
+                self._buffer = np.empty(needed * 3 // 2, np.complex64)
             self._buffer[: len(held)] = held
             self._first = keep
         self._stop += count
