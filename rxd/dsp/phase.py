@@ -15,6 +15,7 @@ from rxd.dsp.jit import kernel
 from rxd.dsp.loops import log_bessel
 
 _ROUNDS = 3
+_SLICES, _SEARCHED_SYMBOLS = 61, 128
 _MEASURED, _SPREAD, _ERROR, _VARIANCE, _STATE, _COVER, _COLUMNS = 0, 1, 2, 3, 4, 7, 16
 
 
@@ -143,6 +144,32 @@ def _fit(
         _filter(evidence, prior, models[best], rows, repeat == 0)
         _smooth(times, rows, out)
     return best_evidence
+
+
+@kernel
+def _likeliest_prior(
+    evidence: tuple[Floats, Complexes, Ints, Ints], priors: Floats, model: Floats, rows: Floats
+) -> int:
+    best, best_evidence = 0, -1e300
+    for p in range(len(priors)):
+        total = _filter(evidence, priors[p], model, rows, p >= 0)
+        if total > best_evidence:
+            best, best_evidence = p, total
+    return best
+
+
+def narrow_prior(evidence: Evidence, prior: Floats) -> Floats:
+    """The slice of `prior`, along the curvature, that a steady oscillator fits best.
+
+    Weak PSK symbols cannot hold a filter that is unsure of the curvature: it slips by whole PSK steps.
+    """
+    first = slice(_SEARCHED_SYMBOLS)
+    head = evidence.times[first], evidence.values[first], evidence.counts[first], evidence.orders[first]
+    priors = np.tile(prior, (_SLICES, 1))
+    priors[:, 2] += np.linspace(-3, 3, _SLICES) * math.sqrt(prior[5])
+    priors[:, 5] *= (3 / _SLICES) ** 2
+    rows = np.empty((len(head[0]), _COLUMNS))
+    return np.asarray(priors[_likeliest_prior(head, priors, np.zeros(3), rows)])
 
 
 def fit_phase(evidence: Evidence, prior: Floats, models: Floats) -> PhaseFit:

@@ -7,7 +7,7 @@ import numpy as np
 
 from rxd.arrays import Floats, Ints, Samples
 from rxd.dsp.loops import measure_leakage, run_loops
-from rxd.dsp.phase import Evidence, PhaseFit, fit_phase
+from rxd.dsp.phase import Evidence, PhaseFit, fit_phase, narrow_prior
 from rxd.dsp.symbols import PEAKS
 from rxd.receiver.demodulator import Demodulator, Path
 from rxd.receiver.preamble import Lock
@@ -41,6 +41,7 @@ class Refined(Demodulator):
         self._laws = list(self.mode.waveform.phase_laws)
         self._beliefs: dict[int, tuple[Ints, Floats]] = {}
         self._fit: PhaseFit | None = None
+        self._steady = False  # the oscillator is taken to be, and its drift is searched for
         # A weak burst cannot afford loops wide enough for a drift that the preamble does not show.
         self._start_loops(min(1.0, (lock.energy / 200) ** 2) * self.mode.usual_drift_bins)
 
@@ -77,21 +78,34 @@ class Refined(Demodulator):
         self._beliefs[start] = values, probabilities
 
     def passes(self) -> Iterator[None]:
-        if self.lock.energy > _STRONG_ENERGY:
+        strong = self.lock.energy > _STRONG_ENERGY
+        if strong:
             yield
-        self._refit()
-        advised = len(self._beliefs)
-        yield
-        if len(self._beliefs) > advised or advised > 1:
+        yield from self._refined_passes()
+        if not strong and self.orders[-1] > 1:  # the phase may have slipped by a PSK step
+            self._forget_advice()
+            self._steady = True
             self._fit_phase()
-            self._refit()
-            yield
+            yield from self._refined_passes()
+            self._steady = False
         if self.mode.usual_drift_bins * len(self.orders) > 0.5:  # the drift may have changed under the loops
-            self._beliefs = {0: self._beliefs[0]} if 0 in self._beliefs else {}
+            self._forget_advice()
             self._start_loops(self.mode.usual_drift_bins)
             self._track(0)
             self._refit()
             yield
+
+    def _refined_passes(self) -> Iterator[None]:
+        """One pass, and a second if the decoder's failure has left beliefs about the body."""
+        self._refit()
+        yield
+        if self._beliefs.keys() - {0}:
+            self._fit_phase()
+            self._refit()
+            yield
+
+    def _forget_advice(self) -> None:
+        self._beliefs = {start: beliefs for start, beliefs in self._beliefs.items() if start == 0}
 
     def settle(self, values: Ints | None) -> None:
         if values is not None:
@@ -112,7 +126,7 @@ class Refined(Demodulator):
         )
         values[:known, 0] = lock.pilots * (2 * math.sqrt(lock.energy))
         blind = self.spectra.at(peaks) * self._scales[:, None]
-        models = _MODELS if len(peaks) > HEADER_SYMBOLS else _HEADER_MODELS
+        models = _MODELS[:1] if self._steady else _MODELS if len(peaks) > HEADER_SYMBOLS else _HEADER_MODELS
         fits = []
         for law in self._laws:
             values[known:] = blind * law[peaks].conj()
@@ -121,7 +135,8 @@ class Refined(Demodulator):
                 turned = self.peaks_of(believed, start) * law[believed // self.orders[rows, None]].conj()
                 values[known:][rows, 0] = (turned * probabilities).sum(axis=1) * self._scales[rows]
                 counts[known:][rows] = evidence.orders[known:][rows] = 1
-            fits.append((fit_phase(evidence, lock.phase_prior, models), law))
+            prior = narrow_prior(evidence, lock.phase_prior) if self._steady else lock.phase_prior
+            fits.append((fit_phase(evidence, prior, models), law))
         fit, self.law = max(fits, key=lambda pair: pair[0].log_evidence)
         self._laws = [law for other, law in fits if other.log_evidence > fit.log_evidence - _SETTLED_LAW_NATS]
         self._fit = fit

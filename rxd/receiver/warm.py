@@ -8,6 +8,7 @@ import numpy as np
 
 from rxd.channel import Channel
 from rxd.dsp.jit import cache_folder, sources_digest
+from rxd.dsp.phase import Evidence, narrow_prior
 from rxd.receiver.receiver import Receiver
 from rxd.transmit import add_noise, lora_frame, psk_css_frame, render
 from rxd.waveforms import fec
@@ -27,8 +28,10 @@ def is_compiled() -> bool:
 
 
 def warm_up() -> None:
-    """Receive a frame of each waveform."""
+    """Receive a frame of each waveform, and call what only a failing one needs."""
     fec.warm_up()
+    ones = np.ones(1, np.int64)
+    narrow_prior(Evidence(np.zeros(1), np.ones((1, 1), np.complex128), ones, ones), np.ones(6))
     frames = (psk_css_frame(b"rxd", 7), lora_frame(b"rxd", 7))
     samples = np.concatenate([render(frame, _BANDWIDTH_HZ, 2 * _BANDWIDTH_HZ).samples for frame in frames])
     add_noise(samples, 2.0, np.random.default_rng(0))

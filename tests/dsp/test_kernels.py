@@ -11,7 +11,7 @@ from rxd.dsp.decisions import fill_likeliest, fill_metrics
 from rxd.dsp.detector import decimate
 from rxd.dsp.fft import dechirp_fft, dechirp_plan, up_chirp
 from rxd.dsp.loops import leakage, log_bessel
-from rxd.dsp.phase import Evidence, fit_phase
+from rxd.dsp.phase import Evidence, fit_phase, narrow_prior
 from rxd.dsp.pulse import Pulse, halfband_taps
 from rxd.dsp.symbols import SymbolReader
 from rxd.transmit import Impairments, psk_css_frame, render
@@ -135,6 +135,17 @@ def test_each_phase_is_the_least_squares_parabola_through_the_others():
     np.testing.assert_allclose(fit.phase_rad, others, atol=2e-3)
     parabola = np.polyfit(times, angles, 2)
     np.testing.assert_allclose(fit.rate_rad, np.polyval(np.polyder(parabola), times), atol=1e-3)
+
+
+@pytest.mark.parametrize("curvature", [-4e-3, 0, 1.5e-3])
+def test_the_narrowed_prior_has_the_curvature_of_weak_qpsk_symbols(curvature):
+    rng, times, orders = np.random.default_rng(1), np.arange(100.0), np.repeat([1, 4], [20, 80])
+    sent = np.exp(0.5j * curvature * times**2 + 2j * np.pi * rng.integers(orders) / orders)
+    values = 2 * 2.5 * (2.5 * sent + noise(rng, 100) / np.sqrt(2))
+    evidence = Evidence(times, values[:, None], np.ones(100, np.int64), orders)
+    prior = narrow_prior(evidence, np.array([0, 0, 0, 0.3, 1e-3, 3e-3**2]))
+    assert prior[2] == pytest.approx(curvature, abs=3.1e-4)
+    assert prior[5] < 2e-4**2
 
 
 def test_a_phase_that_no_model_follows_leaves_magnitudes():
