@@ -112,7 +112,7 @@ def fec(effort):
     frames = round(1500 * effort)
     for length, target_db in ((16, -11.0), (51, -12.0)):
         link = psk_link(7, length, "fec")
-        tally, found = run(link, target_db, frames, 1), threshold_db(link, 0.01, -11.5, frames, 2)
+        tally, found = run(link, target_db, frames, 1), threshold_db(link, 0.01, -12.0, frames, 2)
         print(
             f"| {length} bytes | {found:.1f} dB | "
             f"{tally.lost} of {frames} at {target_db} dB, {tally.wrong} wrong |"

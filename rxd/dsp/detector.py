@@ -1,12 +1,13 @@
 """The burst detector: finds repeated up-chirps under the noise, which both waveforms' preambles have.
 
 Each symbol-long window is de-chirped and scaled to unit noise, so thresholds follow the noise. A cheap
-test sums the power of two adjacent bins over the last eight windows. The few bins that pass are summed
-again with phase, at sixteen carrier offsets.
+test sums the power of three adjacent bins over the last eight windows. The few bins that pass are summed
+again with phase, at sixteen carrier offsets, and the best two of the three count. Those may be the outer two:
+half a chip of delay flips the phase where the chirp wraps, which splits its peak.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,14 +19,15 @@ from rxd.dsp.simd import LANES, aligned_zeros, largest, load, load_columns, mini
 
 WINDOWS = 8
 PATIENCE = 3  # windows without a better view of a preamble before it counts as over
-_POWER_CAP = 12.0  # of one window in the cheap test, so that a lone data symbol cannot pass it
-_CHEAP_EXCESS = 12.0  # the cheap test's threshold over the score's
-_PHASELESS_COST = 26.0  # what summing sixteen powers adds to the threshold at the same false-alarm rate
+_POWER_CAP = 13.0  # of one window in the cheap test, so that a lone data symbol cannot pass it
+_CHEAP_EXCESS = 20.5  # the cheap test's threshold over the score's
+_PHASELESS_COST = 36.0  # what summing 24 powers adds to the threshold at the same false-alarm rate
 LOUD = 5.0  # a window with this many times the fourth largest's power holds a data symbol
-_QUIET_SCORE = 7.0  # the mean score of eight bins stays below this in noise
+_QUIET_SCORE = 8.0  # the mean score of eight bins stays below this in noise
 _MOST_CANDIDATES = 48
 _HITS_PER_WINDOW = 3
 _SAME_BINS = 3
+_MOST_LAG = 6
 _ANGLES = -2 * np.pi * np.outer(np.arange(WINDOWS), np.arange(LANES)) / LANES
 _TURNS = np.stack([np.cos(_ANGLES), np.sin(_ANGLES)], axis=1).astype(np.float32)
 
@@ -62,11 +64,11 @@ def decimate(samples: Samples, chips: Singles, first: int) -> int:
 
 @kernel
 def _score(spectra: Singles, oldest: int, k: int, turns: Singles, work: Singles) -> float:
-    """How much bins k and k + 1 look like a preamble. Leaves the power at each carrier offset in `work`."""
+    """How much bins k to k + 2 look like a preamble. Leaves the power at each carrier offset in `work`."""
     first = second = third = fourth = np.float32(0)
     for slot in range(WINDOWS):
         power = np.float32(0)
-        for j in range(k, k + 2):
+        for j in range(k, k + 3):
             power += spectra[slot, 0, j] ** 2 + spectra[slot, 1, j] ** 2
         work[LANES + slot] = power
         fourth = max(fourth, min(third, power))
@@ -74,7 +76,7 @@ def _score(spectra: Singles, oldest: int, k: int, turns: Singles, work: Singles)
         second = max(second, min(first, power))
         first = max(first, power)
     cap, loud = np.float32(2) * fourth, LOUD * (fourth + 1)
-    low_re = low_im = high_re = high_im = splat(0.0)
+    low_re = low_im = mid_re = mid_im = high_re = high_im = splat(0.0)
     phaseless = -_PHASELESS_COST
     for age in range(WINDOWS):
         slot = (oldest + age) % WINDOWS
@@ -87,8 +89,12 @@ def _score(spectra: Singles, oldest: int, k: int, turns: Singles, work: Singles)
         re, im = splat(spectra[slot, 0, k]), splat(spectra[slot, 1, k])
         low_re, low_im = low_re + re * turn_re - im * turn_im, low_im + re * turn_im + im * turn_re
         re, im = splat(spectra[slot, 0, k + 1]), splat(spectra[slot, 1, k + 1])
+        mid_re, mid_im = mid_re + re * turn_re - im * turn_im, mid_im + re * turn_im + im * turn_re
+        re, im = splat(spectra[slot, 0, k + 2]), splat(spectra[slot, 1, k + 2])
         high_re, high_im = high_re + re * turn_re - im * turn_im, high_im + re * turn_im + im * turn_re
-    store(work, 0, low_re * low_re + low_im * low_im + high_re * high_re + high_im * high_im)
+    low, mid = low_re * low_re + low_im * low_im, mid_re * mid_re + mid_im * mid_im
+    high = high_re * high_re + high_im * high_im
+    store(work, 0, low + mid + high - minimum(minimum(low, mid), high))
     return max(float(largest(load(work, 0))) / WINDOWS, phaseless)
 
 
@@ -115,13 +121,15 @@ def _scan(
         for k in range(0, size, LANES):
             store(bins, k, load(bins, k) * gain)
             store(bins, width + k, load(bins, width + k) * gain)
-        bins[0, size], bins[1, size] = bins[0, 0], bins[1, 0]
+        for k in range(2):
+            bins[0, size + k], bins[1, size + k] = bins[0, k], bins[1, k]
         oldest, count = slot + 1, 0
         for group in range(0, size, LANES):
-            re, im = load(bins, group), load(bins, width + group)
-            next_re, next_im = load(bins, group + 1), load(bins, width + group + 1)
-            pair = re * re + im * im + next_re * next_re + next_im * next_im
-            store(powers, group * WINDOWS + slot * LANES, minimum(pair, splat(_POWER_CAP)))
+            power = splat(0.0)
+            for k in range(3):
+                re, im = load(bins, group + k), load(bins, width + group + k)
+                power += re * re + im * im
+            store(powers, group * WINDOWS + slot * LANES, minimum(power, splat(_POWER_CAP)))
             summed = splat(0.0)
             for row in range(WINDOWS):
                 summed += load(powers, group * WINDOWS + row * LANES)
@@ -150,7 +158,7 @@ def _scan(
                 if apart <= _SAME_BINS or (apart <= 32 and found[other, 1] < score / 8):
                     found[other, 1] = 0
             around = 0.0  # whatever else repeats, such as another SF's preamble, raises many bins alike
-            for offset in range(5, 13, 2):
+            for offset in range(6, 14, 2):
                 around += _score(spectra, oldest, (k + offset) % size, turns, work)
                 around += _score(spectra, oldest, (k - offset) % size, turns, work)
             if score > max(2.5 * around / 8, threshold * (1 + 0.8 * (around / 8 - _QUIET_SCORE))):
@@ -159,7 +167,7 @@ def _scan(
                 for other in range(LANES):
                     lane = other if work[other] > work[lane] else lane
                 hit = hits[hit_count]
-                hit[0], hit[1], hit[2], hit[3] = window, k + 0.5, score, (lane / LANES + 0.5) % 1 - 0.5
+                hit[0], hit[1], hit[2], hit[3] = window, k + 1, score, (lane / LANES + 0.5) % 1 - 0.5
                 hit_count += 1
         window, first = window + 1, first + size
     return window, hit_count
@@ -173,6 +181,7 @@ class Alarm:
     window: int
     peak_bins: float  # carrier offset less delay, to the nearest bin
     cfo_fraction_bins: float
+    lag: int = 0  # a weak run was seen best, and those two were measured, this many windows earlier
 
     @property
     def raised_at_chips(self) -> int:
@@ -185,6 +194,7 @@ class _Run:
     best_score: float
     last_window: int
     onset: tuple[int, float]  # the window and score at which it last doubled
+    clearest: tuple[Alarm, float]  # the best of the latest hits, with its score
     pending: Alarm | None = None
     early: Alarm | None = None
 
@@ -198,7 +208,7 @@ class Detector:
     def __init__(self, sf: int, first_window: int = 0, *, also_early: bool = False) -> None:
         self.sf, self.window, self._also_early = sf, first_window, also_early
         self._size = size = 1 << sf
-        self._threshold = score_threshold(size)
+        self._threshold = score_threshold(size) + 0.6
         self._tables = (*dechirp_plan(size), _TURNS)
         history = aligned_zeros(WINDOWS, 2, size + LANES), aligned_zeros(WINDOWS * size)
         work = aligned_zeros(2, 2 * size), aligned_zeros(3 * LANES), np.zeros((_MOST_CANDIDATES, 2))
@@ -239,7 +249,7 @@ class Detector:
             if abs((hit.peak_bins - run.peak_bins + half) % self._size - half) <= _SAME_BINS:
                 break
         else:
-            run = _Run(hit.peak_bins, score, hit.window, (hit.window, score))
+            run = _Run(hit.peak_bins, score, hit.window, (hit.window, score), (hit, score))
             self._runs.append(run)
         # The best score fades, so that a preamble whose level falls is still followed to its end.
         run.peak_bins, run.best_score, run.last_window = (
@@ -247,8 +257,11 @@ class Detector:
             max(score, 0.95 * run.best_score),
             hit.window,
         )
+        clearest, clearest_score = run.clearest
+        if score > min(clearest_score, 3 * self._threshold) or hit.window > clearest.window + _MOST_LAG:
+            run.clearest = clearest, _ = hit, score
         if score >= 0.8 * run.best_score:
-            run.pending = hit
+            run.pending = replace(clearest, window=hit.window, lag=hit.window - clearest.window)
         if score > 2 * run.onset[1]:
             run.onset, run.early = (hit.window, score), None
         if self._also_early and hit.window == run.onset[0] + WINDOWS // 2:

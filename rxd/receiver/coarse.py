@@ -139,7 +139,8 @@ def _best_sum(block: Complexes, phasors: Complexes, sums: Floats) -> tuple[float
 
 
 def _find_up_chirps(mode: Mode, samples: Samples, alarm: Alarm, first_chip: int) -> _UpChirps | None:
-    size, first, cfo = mode.size, _BEFORE + 1 - WINDOWS, alarm.cfo_fraction_bins
+    size, cfo, stop = mode.size, alarm.cfo_fraction_bins, _BEFORE + 1 - alarm.lag
+    first = stop - WINDOWS
     origin = (
         (alarm.window - _BEFORE) * size + (cfo - alarm.peak_bins + size / 2) % size - size / 2 - first_chip
     )
@@ -149,14 +150,14 @@ def _find_up_chirps(mode: Mode, samples: Samples, alarm: Alarm, first_chip: int)
         spectra = _read_half_steps(mode, samples, origin + start * size, stop - start, cfo, 1)
         return _gather_near_zero(*spectra, near[start:stop])
 
-    if read(first, _BEFORE + 1) >= WINDOWS // 2:
+    if read(first, stop) >= WINDOWS // 2:
         return None  # a stronger burst's data. If a preamble lies under it, subtraction will uncover it
-    block, sums = near[first : _BEFORE + 1].copy(), np.empty((len(_FINE_TURNS) + 1, 10))
+    block, sums = near[first:stop].copy(), np.empty((len(_FINE_TURNS) + 1, 10))
     strength, row, column = _best_sum(block, _FINE_PHASORS, sums)
     if strength < score_threshold(size) + 2.5:  # most false alarms end here
         return None
     read(0, first)
-    read(_BEFORE + 1, len(near))
+    read(stop, len(near))
     turn = _FINE_TURNS[row if row < len(_FINE_TURNS) else sums[:-1, column].argmax()]
     peak = column / 2 - 2.5 + peak_offset(*sums[row, column - 1 : column + 2].tolist())
     energy = max((sum(sorted(np.abs(block[:, column]).tolist())[3:7]) / 4) ** 2 - 2.5, 6.0)
