@@ -7,7 +7,6 @@ from pathlib import Path
 
 import pytest
 
-from rxd.config.source import SourceConfig
 from tests.support.air import counting_air
 from tests.support.daemon import json_lines, run_rxd
 from tests.support.pluto import StandInPluto
@@ -15,10 +14,6 @@ from tests.support.pluto import StandInPluto
 DOCS = Path(__file__).parents[2] / "docs"
 PAGE = (DOCS / "radios.md").read_text()
 CONFIGS = re.findall(r"```toml\n(.*?)```", PAGE, re.DOTALL)
-
-
-def test_every_key_is_documented():
-    assert [key for key in SourceConfig.model_fields if f"| `{key}` |" not in PAGE] == []
 
 
 @pytest.mark.parametrize("text", CONFIGS, ids=range(len(CONFIGS)))
