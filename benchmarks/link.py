@@ -102,8 +102,8 @@ def psk_link(sf, length=16, coding="none", impair=crystals, psk_order=4):
     return Link(Channel(sfs=(sf,)), _sender(modulate, length, impair))
 
 
-def raw_link(sf, psk_order, receiver="refined", impair=crystals):
-    raw = RawFormat(256, 16, psk_order)
+def raw_link(sf, psk_order, receiver="refined", impair=crystals, symbols=256):
+    raw = RawFormat(symbols, min(symbols, 16), psk_order)
     channel = Channel(waveforms=("psk-css",), sfs=(sf,), receiver=receiver, raw=raw)
     return Link(channel, _sender(partial(raw_burst, sf=sf, raw=raw), raw_length(sf, raw), impair))
 

@@ -33,7 +33,7 @@ _TURNS = np.stack([np.cos(_ANGLES), np.sin(_ANGLES)], axis=1).astype(np.float32)
 
 
 def score_threshold(size: int) -> float:
-    """Noise exceeds this in about one window in 600, at every spreading factor."""
+    """The detector sets its threshold just above this, for a false alarm in about one window in 500."""
     return 11.0 + 1.08 * math.log(size)
 
 
@@ -181,7 +181,7 @@ class Alarm:
     window: int
     peak_bins: float  # carrier offset less delay, to the nearest bin
     cfo_fraction_bins: float
-    lag: int = 0  # a weak run was seen best, and those two were measured, this many windows earlier
+    lag: int = 0  # the run was last seen clearly, and those two were measured, this many windows earlier
 
     @property
     def raised_at_chips(self) -> int:
@@ -194,7 +194,7 @@ class _Run:
     best_score: float
     last_window: int
     onset: tuple[int, float]  # the window and score at which it last doubled
-    clearest: tuple[Alarm, float]  # the best of the latest hits, with its score
+    clearest: tuple[Alarm, float]  # the latest hit near the best recent score, and that score
     pending: Alarm | None = None
     early: Alarm | None = None
 
@@ -258,8 +258,10 @@ class Detector:
             hit.window,
         )
         clearest, clearest_score = run.clearest
-        if score > min(clearest_score, 3 * self._threshold) or hit.window > clearest.window + _MOST_LAG:
-            run.clearest = clearest, _ = hit, score
+        if hit.window > clearest.window + _MOST_LAG:
+            clearest_score = score
+        if score >= 0.9 * clearest_score:
+            clearest, run.clearest = hit, (hit, max(score, clearest_score))
         if score >= 0.8 * run.best_score:
             run.pending = replace(clearest, window=hit.window, lag=hit.window - clearest.window)
         if score > 2 * run.onset[1]:

@@ -19,7 +19,7 @@ from rxd.receiver.mode import Mode
 
 LOOK_BACK = 24  # windows before an alarm's that may be read
 _BEFORE, _AFTER = 13, 4  # windows around the alarm's in which the up-chirps are looked for
-_FIRST_END = _BEFORE - 5
+_FIRST_END, _LAST_END = _BEFORE - 5, _BEFORE + _AFTER + 1
 _FINE_TURNS = np.linspace(-0.5, 0.5, 64, endpoint=False)
 _FINE_PHASORS = np.exp(-2j * np.pi * np.outer(_FINE_TURNS, np.arange(WINDOWS)))
 _STRONG_ENERGY = 30.0  # a peak's power over the mean, at which a filter that is off centre no longer matters
@@ -171,7 +171,7 @@ def _find_up_chirps(mode: Mode, samples: Samples, alarm: Alarm, first_chip: int)
 def _score_ends(mode: Mode, scores: Floats) -> Floats:
     """Per window from five before the alarm's: the score of the up-chirps stopping just before it."""
     shape, sums = mode.waveform.preamble, np.concatenate([[0], np.cumsum(scores), np.full(2, scores.sum())])
-    ends = np.arange(_FIRST_END, _BEFORE + _AFTER + 2)
+    ends = np.arange(_FIRST_END, _LAST_END + 1)
     if shape.least_up_count == WINDOWS:
         return np.asarray(sums[ends] - sums[ends - WINDOWS])
     result = sums[ends] - np.minimum.accumulate(sums)[ends - shape.least_up_count]
@@ -236,6 +236,7 @@ def _guesses_of(mode: Mode, samples: Samples, ups: _UpChirps) -> list[Guess]:
     if strong:  # the up-chirps' scores are clipped, and must still count beside the down-chirps'
         ends *= ups.amplitude**2 / _STRONG_ENERGY
     guesses: list[Guess] = []
+    leader = (0.0, 0.0)  # the best guess's score and end
     for centre in (0,) if strong else (round(share * size) for share in _WEAK_CENTRES):
         origin, cfo = ups.origin_chips + centre + first_end * size, ups.cfo_bins + centre
         spectra = _read_half_steps(
@@ -252,7 +253,9 @@ def _guesses_of(mode: Mode, samples: Samples, ups: _UpChirps) -> list[Guess]:
             ):
                 start = origin + (end - shape.up_stop) * size + half / 4
                 guesses.append(Guess(mode, start, cfo + half / 4, score))
-    return guesses
+                leader = max(leader, (score, first_end + end))
+    # A premature alarm fits a fixed preamble at the last place open to it. The run's real end raises another.
+    return [] if leader[1] == _LAST_END and shape.least_up_count == WINDOWS else guesses
 
 
 def guess_bursts(modes: Sequence[Mode], samples: Samples, alarm: Alarm, first_chip: int) -> list[Guess]:

@@ -43,9 +43,7 @@ def _own_noise(mode: Mode) -> float:
         shifts = np.arange(1, 2 * size, size // 4 + 1) * 5 % size
         burst = mode.waveform.rebuild(shifts, np.ones_like(shifts), 0, None)
         samples = burst.sample(burst.data_start_chips + np.arange(2 * size * len(shifts)) / 2)
-        spectra = mode.reader.read(
-            samples, np.arange(0, len(shifts) * size, size, dtype=np.float64), 0.0, 0.0
-        )
+        spectra = mode.reader.read(samples, size * np.arange(1.0, len(shifts) - 1), 0.0, 0.0)
         _OWN_NOISE[key] = float(spectra.noise.mean()) / size
     return _OWN_NOISE[key]
 

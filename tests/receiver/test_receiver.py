@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks import crowding
+from benchmarks import crowding, link
 from rxd import Channel, LoraHeader, LoraOptions, Outcome, RawFormat, decode
 from rxd.receiver import Receiver, lane
 from rxd.transmit import Impairments, add_noise, lora_frame, psk_css_frame, raw_burst, render
@@ -222,6 +222,20 @@ def test_the_non_coherent_receiver_reads_shifts_and_says_when_it_needs_phase():
 def test_raw_bursts_of_any_shape_even_when_zeros_prolong_the_preamble(raw, first, snr_db):
     payload = first.ljust(psk_css.coding.raw_length(8, raw), b"\0")
     assert heard(decode(air(raw_burst(payload, 8, raw), snr_db=snr_db), RATE, Channel(raw=raw))) == [payload]
+
+
+@pytest.mark.parametrize("early", range(3, 9))
+def test_a_premature_alarm_does_not_shift_a_raw_burst(monkeypatch, early):
+    scan = lane.Detector.scan
+
+    def twice(detector, *chips):
+        alarms = scan(detector, *chips)
+        return alarms + [replace(alarm, window=alarm.window - early, lag=0) for alarm in alarms]
+
+    monkeypatch.setattr(lane.Detector, "scan", twice)
+    tally = link.run(link.raw_link(7, 1, symbols=24), -7.5, 60, seed=1)
+    assert max(abs(burst.data_start_sample - sent.data_start_sample) for sent, burst in tally.pairs) < 1
+    assert tally.extra == 0
 
 
 def test_each_failure_has_its_reason_and_costs_only_itself():

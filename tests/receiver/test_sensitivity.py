@@ -7,7 +7,7 @@ import pytest
 
 from benchmarks import paper, sensitivity, theory
 from benchmarks.false_packets import bursts_in_noise
-from benchmarks.link import lora_link, psk_link, recorded_link, run
+from benchmarks.link import lora_link, psk_link, raw_link, recorded_link, run
 from rxd.receiver.paper import Coherent, Loop, NonCoherent
 
 
@@ -31,6 +31,11 @@ def test_the_limits_at_sf7_and_sf12(curve, snrs_db):
 def test_raw_bursts_are_at_their_limit(receiver, psk_order, limit, sf):
     gap_db, _ = sensitivity.raw_gap_db(receiver, psk_order, limit, sf, 1e-2, 60 if sf < 10 else 20, seed=1)
     assert abs(gap_db) < 0.15
+
+
+def test_no_raw_burst_is_missed_where_one_would_double_the_bit_errors():
+    tally = run(raw_link(7, 1, symbols=8), -7.5, 3000, seed=3)
+    assert max(abs(burst.data_start_sample - sent.data_start_sample) for sent, burst in tally.pairs) < 1
 
 
 # At these levels about a tenth is lost. Half a decibel lower, a quarter or more is.
