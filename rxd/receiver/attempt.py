@@ -26,6 +26,9 @@ DEMODULATORS: dict[ReceiverName, type[Demodulator]] = {
     "non-coherent": NonCoherent,
 }
 _RIVAL_NATS = 12.0
+_UNCHECKED_NATS = (
+    85.0  # for a raw burst's preamble, which alone vouches for it. Half its symbols would be wrong
+)
 
 # Each step yields the chip up to which it needs the stream. It sees no further, however much has arrived,
 # which is why results do not depend on how the stream is cut.
@@ -109,7 +112,8 @@ class Attempt:
             yield self.first_chip + demodulator.reach_chips(len(orders))
             demodulator.extend(orders)
             header = lock.mode.waveform.read_header(demodulator)
-            if lock.convincing or (header.body and header.checked):
+            convincing = lock.convincing and (header.checked or lock.score > _UNCHECKED_NATS)
+            if convincing or (header.body and header.checked):
                 tried.append((demodulator, header))
         if not tried:
             return False

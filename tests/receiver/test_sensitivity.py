@@ -34,7 +34,8 @@ def test_raw_bursts_are_at_their_limit(receiver, psk_order, limit, sf):
 
 
 def test_no_raw_burst_is_missed_where_one_would_double_the_bit_errors():
-    tally = run(raw_link(7, 1, symbols=8), -7.5, 3000, seed=3)
+    tally = run(raw_link(7, 1, symbols=8), -7.5, 3000, seed=22)
+    assert tally.extra == 0
     assert max(abs(burst.data_start_sample - sent.data_start_sample) for sent, burst in tally.pairs) < 1
 
 
