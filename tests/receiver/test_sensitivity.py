@@ -39,6 +39,12 @@ def test_no_raw_burst_is_missed_where_one_would_double_the_bit_errors():
     assert max(abs(burst.data_start_sample - sent.data_start_sample) for sent, burst in tally.pairs) < 1
 
 
+def test_wrong_peaks_do_not_slip_the_coherent_receivers_phase():
+    snr_db = theory.snr_for(theory.paper_qpsk, 10, 1e-2)
+    errors, _ = run(raw_link(10, 4, "coherent"), snr_db, 120, seed=310, fresh=32).bit_errors(20)
+    assert errors.max() < 120  # a slip costs a bit in each later symbol
+
+
 # At these levels about a tenth is lost. Half a decibel lower, a quarter or more is.
 @pytest.mark.parametrize(("sf", "snr_db", "frames"), [(7, -12.3, 200), (9, -17.6, 200), (12, -25.7, 100)])
 def test_lora(sf, snr_db, frames):
