@@ -55,7 +55,8 @@ def measure_leakage(bins: Singles, shifts: Ints, noise: Floats, out: Floats) -> 
 
 
 @kernel
-def _peak_probability(bins: Singles, peaks: Ints, noise: float, energy: float) -> float:
+def peak_probability(bins: Singles, peaks: Ints, noise: float, energy: float) -> float:
+    """How likely the largest magnitude is the symbol's."""
     scale = 2 * math.sqrt(min(energy, MOST_ENERGY) / noise)
     first = odds = 0.0
     for rank in range(PEAKS):
@@ -91,7 +92,7 @@ def run_loops(
         position = start + s * size + state[2] - state[3] / 2
         stretch, cfo = 1 + state[3] / size, ramp_bins + state[0]
         noise[s] = read_symbol(samples, tools, position, stretch, cfo, ramp_bins, 1.0, bins[s], peaks[s])
-        trust = _peak_probability(bins[s], peaks[s], noise[s], energy)
+        trust = peak_probability(bins[s], peaks[s], noise[s], energy)
         slope_f, slope_d, ff, fd, dd = leakage(bins[s], peaks[s, 0], noise[s])
         ff, fd, dd = ff * trust, fd * trust, dd * trust
         # With G the curvature and H the two measured states, the gain is P H' (I + G H P H')^-1.

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from rxd.arrays import Floats, Samples
+from rxd.dsp.loops import peak_probability
 from rxd.receiver.coarse import peak_offset
 from rxd.receiver.demodulator import Demodulator, Path
 from rxd.receiver.preamble import Lock
@@ -15,7 +16,7 @@ _SIGNIFICANT = 3.5  # standard deviations
 _TIMING_DETECTOR_VARIANCE = 0.22  # chips squared, at an Es/N0 of 1
 _PHASE_WANDER_RAD = 0.01  # the oscillator's disturbances in a symbol, which the paper leaves to calibration
 _MOST_RATE_WANDER_RAD = 0.03
-_WRONG_PEAKS, _LEAST_TRUST = 0.05, 0.1
+_LEAST_TRUST = 0.05
 
 
 def _if_significant(lock: Lock, slope: int) -> tuple[float, float]:
@@ -81,7 +82,6 @@ class Coherent(Demodulator):
         self.timing = Loop(lock.state[2], lock.state[3], (cover[2, 2], cover[2, 3], cover[3, 3]))
         self.timing.predict(0.5)
         self._phase_variance = 1 / (2 * lock.energy)
-        self._weak = lock.energy < 4 * math.log(self.mode.size) + 15  # enough to have wrong peaks
         laws = self.mode.waveform.phase_laws
         self._phase_loops = [self._lock_on_preamble() for _ in laws]
         self.phase = self._phase_loops[0]
@@ -116,9 +116,10 @@ class Coherent(Demodulator):
             )
             timing.correct(peak_offset(later, abs(peak), earlier), _TIMING_DETECTOR_VARIANCE / lock.energy)
             timing.predict(1)
+            sure = peak_probability(read.bins[0], read.peaks[0], read.noise[0], lock.energy)
             for loop, law in zip(self._phase_loops, laws, strict=True):
                 angle = float(np.angle(peak * law[shift].conjugate())) - loop.level
-                self._correct_phase(loop, angle, 2 * math.pi / self.orders[s])
+                self._correct_phase(loop, angle, 2 * math.pi / self.orders[s], sure)
                 loop.predict(1)
             if len(laws) > 1 and s < 32:
                 best = min(range(len(laws)), key=lambda i: sum(e * e for e in self._phase_loops[i].errors))
@@ -129,11 +130,11 @@ class Coherent(Demodulator):
         self._rescale()
         self._set_phase(np.array(self.phase.levels), 1 / np.array(self.phase.variances))
 
-    def _correct_phase(self, loop: Loop, angle: float, step: float) -> None:
+    def _correct_phase(self, loop: Loop, angle: float, step: float, sure: float) -> None:
         """A wrong peak has any phase, and at full weight can slip the loop by a PSK step for good."""
         error, spread = math.remainder(angle, step), loop.cover[0] + self._phase_variance
-        right = math.exp(-(error**2) / (2 * spread)) / math.sqrt(2 * math.pi * spread)
-        trust = max(right / (right + _WRONG_PEAKS / step), _LEAST_TRUST) if self._weak else 1.0
+        right = sure * max(math.exp(-(error**2) / (2 * spread)) / math.sqrt(2 * math.pi * spread), 0.01)
+        trust = max(right / (right + (1 - sure) / step), _LEAST_TRUST)
         loop.correct(error, spread / trust - loop.cover[0])
 
     def _decision_kappas(self) -> Floats:

@@ -35,7 +35,7 @@ def warm_up() -> None:
     frames = (psk_css_frame(b"rxd", 7), lora_frame(b"rxd", 7))
     samples = np.concatenate([render(frame, _BANDWIDTH_HZ, 2 * _BANDWIDTH_HZ).samples for frame in frames])
     add_noise(samples, 2.0, np.random.default_rng(0))
-    receiver = Receiver([Channel(sfs=(7,))], 2 * _BANDWIDTH_HZ)
+    receiver = Receiver([Channel(sfs=(7,)), Channel(sfs=(7,), receiver="coherent")], 2 * _BANDWIDTH_HZ)
     receiver.feed(samples)
     receiver.finish()
     if (marker := _marker()) and not marker.exists():
