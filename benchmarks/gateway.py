@@ -141,11 +141,11 @@ class Bench:
             print(f"  two cores: {one.wall_s / two.wall_s:.2f} x the throughput, {same} output")
 
     def channels(self):
-        self.measure("1 channel in 1 MS/s", "lora", channels=1, rate_hz=1e6)
-        for channels in (1, 8, 64):
+        self.measure("1 channel in 1 MS/s", "lora", channels=1, rate_hz=1e6, seconds=120.0)
+        for channels, seconds in ((1, 184.0), (8, 46.0), (64, 11.5)):  # whole rounds of the six SFs
             rate_hz = channels * 250e3
             self.measure(
-                f"{channels} channel(s) in {rate_hz / 1e6:g} MS/s", "lora", (1,), channels, rate_hz, 11.5
+                f"{channels} channel(s) in {rate_hz / 1e6:g} MS/s", "lora", (1,), channels, rate_hz, seconds
             )
 
     def length(self):

@@ -1,9 +1,10 @@
 """Time from a frame's last sample to a subscriber, through `rxd run` on a file that loops in real time.
 
-    python -m benchmarks.latency [--seconds 60] [FILE.sigmf-meta --config FILE.toml]
+    python -m benchmarks.latency [--seconds 60] [--busy | FILE.sigmf-meta --config FILE.toml]
 
 FILE needs one annotation for each frame, which gives its last sample. The config gives the channels and
-`[processing]`; its source and outputs are replaced. With no FILE, one channel carries SF7 and SF8.
+`[processing]`; its source and outputs are replaced. With no FILE, one channel carries SF7 and SF8,
+or with --busy eight carry the gateway benchmark's LoRa.
 The file is treated as a radio, so samples are dropped if the receiver falls behind.
 Exits 1 unless the limits are met, every frame arrives and no sample is dropped.
 """
@@ -19,6 +20,7 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.scene import write_scene
 from rxd.recordings import open_recording
 from rxd.textfile import decode_text
 from tests.support.daemon import Daemon
@@ -99,11 +101,15 @@ def main():
     parser.add_argument("file", nargs="?", type=Path)
     parser.add_argument("--config", type=Path)
     parser.add_argument("--seconds", type=float, default=60)
+    parser.add_argument("--busy", action="store_true")
     args = parser.parse_args()
     if bool(args.file) != bool(args.config):
         parser.error("FILE and --config go together")
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
+        if args.busy:
+            scene = write_scene(folder, "lora")
+            args.file, args.config = scene.path, scene.config
         path = args.file or Scene(40, 1e6, spacing_s=0.1237).save(folder / "scene.sigmf-meta")
         config_text = decode_text(args.config.read_bytes()) if args.config else CHANNEL
         report = measure(path, config_text, args.seconds, folder)

@@ -45,26 +45,28 @@ def test_wrong_peaks_do_not_slip_the_coherent_receivers_phase():
     assert errors.max() < 120  # a slip costs a bit in each later symbol
 
 
-# At these levels about a tenth is lost. Half a decibel lower, a quarter or more is.
-@pytest.mark.parametrize(("sf", "snr_db", "frames"), [(7, -12.3, 200), (9, -17.6, 200), (12, -25.7, 100)])
-def test_lora(sf, snr_db, frames):
+# Each `most` lies between the loss at that level, about a tenth, and the loss half a decibel lower.
+@pytest.mark.parametrize(
+    ("sf", "snr_db", "frames", "most"), [(7, -12.3, 200, 42), (9, -17.6, 200, 42), (12, -26.2, 100, 18)]
+)
+def test_lora(sf, snr_db, frames, most):
     tally = run(lora_link(sf, chip_phase=sf != 9), snr_db, frames, 1)
-    assert tally.lost <= 0.17 * frames
+    assert tally.lost <= most
     assert tally.wrong == 0
 
 
-@pytest.mark.parametrize(("row", "snr_db", "frames"), [(0, -12.5, 200), (2, -23.0, 80)])
-def test_real_lora_with_noise_added(recordings, row, snr_db, frames):
+@pytest.mark.parametrize(("row", "snr_db", "frames", "most"), [(0, -12.5, 200, 19), (2, -23.2, 80, 13)])
+def test_real_lora_with_noise_added(recordings, row, snr_db, frames, most):
     name, *settings = sensitivity.RECORDED_ROWS[row][2]
     tally = run(recorded_link(Path(recordings, "real", name), *settings), snr_db, frames, 1)
-    assert tally.lost <= 0.17 * frames
+    assert tally.lost <= most
     assert tally.wrong == 0
 
 
-@pytest.mark.parametrize(("length", "snr_db"), [(16, -12.5), (51, -12.5)])
-def test_coded_psk_css(length, snr_db):
-    tally = run(psk_link(7, length, "fec"), snr_db, 200, 1)
-    assert tally.lost <= 30
+@pytest.mark.parametrize(("length", "snr_db", "frames", "most"), [(16, -13.0, 200, 35), (51, -13.4, 150, 20)])
+def test_coded_psk_css(length, snr_db, frames, most):
+    tally = run(psk_link(7, length, "fec"), snr_db, frames, 1)
+    assert tally.lost <= most
     assert tally.wrong == 0
     assert np.mean([burst.packet.symbols_corrected for _, burst in tally.pairs if burst and burst.packet]) > 3
 
