@@ -186,7 +186,10 @@ class StandInPluto:
                             reply = _number(size)
                         case ["WRITE", *address, size]:
                             value = requests.read(int(size)).rstrip(b"\0").decode()
-                            reply = _number(size if self._write(tuple(address), value) else -errno.EINVAL)
+                            written = value and self._write(
+                                tuple(address), value
+                            )  # empty if the link was cut
+                            reply = _number(size if written else -errno.EINVAL)
                         case words:
                             reply = self._answer(words)
                     link.sendall(reply)
