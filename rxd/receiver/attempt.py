@@ -26,9 +26,8 @@ DEMODULATORS: dict[ReceiverName, type[Demodulator]] = {
     "non-coherent": NonCoherent,
 }
 _RIVAL_NATS = 12.0
-_UNCHECKED_NATS = (
-    85.0  # for a raw burst's preamble, which alone vouches for it. Half its symbols would be wrong
-)
+# Only its preamble vouches for a raw burst. Below this score, half its symbols would be wrong.
+_UNCHECKED_NATS = 85.0
 
 # Each step yields the chip up to which it needs the stream. It sees no further, however much has arrived,
 # which is why results do not depend on how the stream is cut.

@@ -126,7 +126,7 @@ class Refined(Demodulator):
         )
         values[:known, 0] = lock.pilots * (2 * math.sqrt(lock.energy))
         blind = self.spectra.at(peaks) * self._scales[:, None]
-        models = _MODELS[:1] if self._steady else _MODELS if len(peaks) > HEADER_SYMBOLS else _HEADER_MODELS
+        models = _MODELS if len(peaks) > HEADER_SYMBOLS else _HEADER_MODELS
         fits = []
         for law in self._laws:
             values[known:] = blind * law[peaks].conj()
@@ -135,8 +135,10 @@ class Refined(Demodulator):
                 turned = self.peaks_of(believed, start) * law[believed // self.orders[rows, None]].conj()
                 values[known:][rows, 0] = (turned * probabilities).sum(axis=1) * self._scales[rows]
                 counts[known:][rows] = evidence.orders[known:][rows] = 1
-            prior = narrow_prior(evidence, lock.phase_prior) if self._steady else lock.phase_prior
-            fits.append((fit_phase(evidence, prior, models), law))
+            if self._steady:
+                fits.append((fit_phase(evidence, narrow_prior(evidence, lock.phase_prior), models[:1]), law))
+            else:
+                fits.append((fit_phase(evidence, lock.phase_prior, models), law))
         fit, self.law = max(fits, key=lambda pair: pair[0].log_evidence)
         self._laws = [law for other, law in fits if other.log_evidence > fit.log_evidence - _SETTLED_LAW_NATS]
         self._fit = fit
