@@ -7,15 +7,15 @@ half a chip of delay flips the phase where the chirp wraps, which splits its pea
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from rxd.arrays import Floats, Samples, Singles
-from rxd.dsp.fft import Order, dechirp_fft, dechirp_plan
+from rxd.dsp.fft import dechirp_fft, dechirp_plan
 from rxd.dsp.jit import kernel
 from rxd.dsp.pulse import halfband_taps
-from rxd.dsp.simd import LANES, aligned_zeros, largest, load, load_columns, minimum, splat, store
+from rxd.dsp.simd import LANES, aligned_zeros, any_above, largest, load, load_columns, minimum, splat, store
 
 WINDOWS = 8
 PATIENCE = 3  # windows without a better view of a preamble before it counts as over
@@ -64,12 +64,17 @@ def decimate(samples: Samples, chips: Singles, first: int) -> int:
 
 @kernel
 def _score(spectra: Singles, oldest: int, k: int, turns: Singles, work: Singles) -> float:
-    """How much bins k to k + 2 look like a preamble. Leaves the power at each carrier offset in `work`."""
+    """How much bins k to k + 2 look like a preamble. Leaves the power at each carrier offset in `work`.
+
+    Each spectrum's last value is the gain that brings it to unit noise.
+    """
     first = second = third = fourth = np.float32(0)
+    last = spectra.shape[2] - 1
     for slot in range(WINDOWS):
         power = np.float32(0)
         for j in range(k, k + 3):
-            power += spectra[slot, 0, j] ** 2 + spectra[slot, 1, j] ** 2
+            power += spectra[slot, 0, np.uint64(j)] ** 2 + spectra[slot, 1, np.uint64(j)] ** 2
+        power *= spectra[slot, 0, last] ** 2
         work[LANES + slot] = power
         fourth = max(fourth, min(third, power))
         third = max(third, min(second, power))
@@ -84,7 +89,7 @@ def _score(spectra: Singles, oldest: int, k: int, turns: Singles, work: Singles)
         if power > loud:
             continue
         phaseless += float(min(power, cap))
-        gain = splat(math.sqrt(cap / power) if power > cap else 1.0)
+        gain = splat(spectra[slot, 0, last] * (math.sqrt(cap / power) if power > cap else np.float32(1)))
         turn_re, turn_im = load(turns, 2 * LANES * age) * gain, load(turns, 2 * LANES * age + LANES) * gain
         re, im = splat(spectra[slot, 0, k]), splat(spectra[slot, 1, k])
         low_re, low_im = low_re + re * turn_re - im * turn_im, low_im + re * turn_im + im * turn_re
@@ -105,22 +110,20 @@ def _scan(
     window: int,
     stop: int,
     threshold: float,
-    tables: tuple[Singles, Order, Singles],
+    tables: tuple[Singles, Singles],
     state: tuple[Singles, Singles, Singles, Singles, Floats],
     hits: Floats,
 ) -> tuple[int, int]:
     """Scan from `window` until `stop`, or until `hits` (window, bin, score, offset) is full."""
-    table, order, turns = tables
+    table, turns = tables
     spectra, powers, fft_work, work, found = state
-    size, width, hit_count = len(order), spectra.shape[2], 0
+    size, width, hit_count = table.shape[1], spectra.shape[2], 0
     while window < stop and hit_count + _HITS_PER_WINDOW <= len(hits):
         slot = window % WINDOWS
         bins = spectra[slot]
-        noise = dechirp_fft(chips, first, 1.0, table, order, fft_work, bins)
-        gain = splat(1 / math.sqrt(noise) if noise > 1e-34 else 0.0)
-        for k in range(0, size, LANES):
-            store(bins, k, load(bins, k) * gain)
-            store(bins, width + k, load(bins, width + k) * gain)
+        noise = dechirp_fft(chips, first, 1.0, table, fft_work, bins)
+        bins[0, width - 1] = 1 / math.sqrt(noise) if noise > 1e-34 else 0.0
+        gain = splat(bins[0, width - 1] ** 2)
         for k in range(2):
             bins[0, size + k], bins[1, size + k] = bins[0, k], bins[1, k]
         oldest, count = slot + 1, 0
@@ -129,11 +132,11 @@ def _scan(
             for k in range(3):
                 re, im = load(bins, group + k), load(bins, width + group + k)
                 power += re * re + im * im
-            store(powers, group * WINDOWS + slot * LANES, minimum(power, splat(_POWER_CAP)))
+            store(powers, group * WINDOWS + slot * LANES, minimum(power * gain, splat(_POWER_CAP)))
             summed = splat(0.0)
             for row in range(WINDOWS):
                 summed += load(powers, group * WINDOWS + row * LANES)
-            if largest(summed) > threshold + _CHEAP_EXCESS:
+            if any_above(summed, splat(threshold + _CHEAP_EXCESS)):
                 store(work, 2 * LANES, summed)
                 for lane in range(LANES):
                     if work[2 * LANES + lane] > threshold + _CHEAP_EXCESS:
@@ -209,9 +212,9 @@ class Detector:
         self.sf, self.window, self._also_early = sf, first_window, also_early
         self._size = size = 1 << sf
         self._threshold = score_threshold(size) + 0.6
-        self._tables = (*dechirp_plan(size), _TURNS)
+        self._tables = (dechirp_plan(size), _TURNS)
         history = aligned_zeros(WINDOWS, 2, size + LANES), aligned_zeros(WINDOWS * size)
-        work = aligned_zeros(2, 2 * size), aligned_zeros(3 * LANES), np.zeros((_MOST_CANDIDATES, 2))
+        work = aligned_zeros(2, 2, size), aligned_zeros(3 * LANES), np.zeros((_MOST_CANDIDATES, 2))
         self._state = (*history, *work)
         self._hits = np.zeros((64, 4))
         self._runs: list[_Run] = []
@@ -263,7 +266,8 @@ class Detector:
         if score >= 0.9 * clearest_score:
             clearest, run.clearest = hit, (hit, max(score, clearest_score))
         if score >= 0.8 * run.best_score:
-            run.pending = replace(clearest, window=hit.window, lag=hit.window - clearest.window)
+            lag = hit.window - clearest.window
+            run.pending = Alarm(self.sf, hit.window, clearest.peak_bins, clearest.cfo_fraction_bins, lag)
         if score > 2 * run.onset[1]:
             run.onset, run.early = (hit.window, score), None
         if self._also_early and hit.window == run.onset[0] + WINDOWS // 2:

@@ -1,4 +1,4 @@
-"""Sixteen floats as one value, for kernels.
+"""Sixteen floats as one value, for kernels. Eight, for those that would run out of registers.
 
 numba leaves the loops that matter here unvectorised, at eight times the cost. These operations emit
 portable LLVM vector code, which the compiler maps to whatever the processor has. Offsets count floats
@@ -18,12 +18,17 @@ from numba.extending import intrinsic, lower_builtin, models, register_model
 
 from rxd.arrays import Singles
 
-LANES = 16
+LANES, HALF = 16, 8
 _FAST = ("contract", "reassoc", "nsz", "nnan")
-_FLOATS = ir.VectorType(ir.FloatType(), LANES)
 VectorType = type("VectorType", (types.Type,), {"__module__": __name__})
-_VECTOR = VectorType("rxd.vector")
-register_model(VectorType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _FLOATS))
+_VECTOR, _HALF_VECTOR = VectorType("rxd.vector"), VectorType("rxd.half_vector")
+
+
+def _floats(kind: Any) -> Any:
+    return ir.VectorType(ir.FloatType(), LANES if kind == _VECTOR else HALF)
+
+
+register_model(VectorType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _floats(kind)))
 
 
 def aligned_zeros(*shape: int) -> Singles:
@@ -35,9 +40,9 @@ def aligned_zeros(*shape: int) -> Singles:
 
 
 def _define_operator(function: Callable[..., Any], instruction: str) -> None:
-    cases = {"key": function, "cases": [_VECTOR(_VECTOR, _VECTOR)]}
+    cases = {"key": function, "cases": [kind(kind, kind) for kind in (_VECTOR, _HALF_VECTOR)]}
     templates.infer_global(function)(type(instruction, (templates.ConcreteTemplate,), cases))
-    lower_builtin(function, _VECTOR, _VECTOR)(
+    lower_builtin(function, VectorType, VectorType)(
         lambda _context, builder, _signature, values: getattr(builder, instruction)(*values, flags=_FAST)
     )
 
@@ -51,12 +56,10 @@ for _function, _instruction in (
     _define_operator(_function, _instruction)
 
 
-def _pointer(context: Any, builder: Any, signature: Any, values: Any, lanes: int = LANES) -> Any:
+def _pointer(context: Any, builder: Any, signature: Any, values: Any, to: Any) -> Any:
     data = context.make_array(signature.args[0])(context, builder, values[0]).data
     floats = builder.bitcast(data, ir.FloatType().as_pointer())
-    return builder.bitcast(
-        builder.gep(floats, [values[1]]), ir.VectorType(ir.FloatType(), lanes).as_pointer()
-    )
+    return builder.bitcast(builder.gep(floats, [values[1]]), to.as_pointer())
 
 
 def _shuffle(builder: Any, first: Any, second: Any, order: Sequence[int]) -> Any:
@@ -71,18 +74,22 @@ def _call(builder: Any, name: str, result: Any, values: Sequence[Any]) -> Any:
     return builder.call(function, values, fastmath=_FAST)
 
 
-def _load(_typing: Any, array: Any, offset: Any) -> Any:
+def _loader(kind: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_pointer(context, builder, signature, values), align=4)
+        return builder.load(_pointer(context, builder, signature, values, _floats(kind)), align=4)
 
-    return _VECTOR(array, types.int64), emit
+    def define(_typing: Any, array: Any, offset: Any) -> Any:
+        return kind(array, types.int64), emit
+
+    return intrinsic(define)
 
 
 def _load_columns(_typing: Any, array: Any, offset: Any) -> Any:
     """The four columns of sixteen rows of four floats."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        rows = builder.load(_pointer(context, builder, signature, values, 4 * LANES), align=4)
+        whole = ir.VectorType(ir.FloatType(), 4 * LANES)
+        rows = builder.load(_pointer(context, builder, signature, values, whole), align=4)
         columns = [_shuffle(builder, rows, rows, list(range(i, 4 * LANES, 4))) for i in range(4)]
         return context.make_tuple(builder, signature.return_type, columns)
 
@@ -91,33 +98,59 @@ def _load_columns(_typing: Any, array: Any, offset: Any) -> Any:
 
 def _store(_typing: Any, array: Any, offset: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        builder.store(values[2], _pointer(context, builder, signature, values), align=4)
+        builder.store(values[2], _pointer(context, builder, signature, values, values[2].type), align=4)
 
-    return types.void(array, types.int64, _VECTOR), emit
+    return types.void(array, types.int64, vector), emit
 
 
-def _store_zipped(_typing: Any, array: Any, offset: Any, first: Any, second: Any) -> Any:
-    """Store two vectors' lanes in turn."""
+def _zipped(builder: Any, first: Any, second: Any, run: int) -> list[Any]:
+    """Two half vectors' runs in turn. Short ones stay within their four lanes: one instruction on x86."""
+    span = max(4, 2 * run)
+    order = [
+        i // span * span + i % span // (2 * run) * run + i % run + i // run % 2 * HALF for i in range(HALF)
+    ]
+    return [_shuffle(builder, first, second, [i + skip for i in order]) for skip in (0, span // 2)]
+
+
+def _interleaver(run: int) -> Any:
+    """Stores four half vectors together, `run` lanes from each in turn. `run` is 1 or 4."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        zipped = _shuffle(builder, values[2], values[3], [i // 2 + i % 2 * LANES for i in range(2 * LANES)])
-        builder.store(zipped, _pointer(context, builder, signature, values, 2 * LANES), align=4)
+        a, b, c, d = cgutils.unpack_tuple(builder, values[2])
+        if run == 1:
+            low, high = zip(_zipped(builder, a, b, 1), _zipped(builder, c, d, 1), strict=True)
+            a, b, c, d = *_zipped(builder, *low, 2), *_zipped(builder, *high, 2)
+        first = _pointer(context, builder, signature, values, a.type)
+        for place, vector in zip(
+            (0, 2, 1, 3), _zipped(builder, a, b, 4) + _zipped(builder, c, d, 4), strict=True
+        ):
+            builder.store(vector, builder.gep(first, [ir.IntType(64)(place)]), align=4)
 
-    return types.void(array, types.int64, _VECTOR, _VECTOR), emit
+    def define(_typing: Any, array: Any, offset: Any, vectors: Any) -> Any:
+        return types.void(array, types.int64, UniTuple(_HALF_VECTOR, 4)), emit
+
+    return intrinsic(define)
 
 
-def _splat(_typing: Any, value: Any) -> Any:
+def _splatter(kind: Any) -> Any:
     def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        single = builder.insert_element(_FLOATS(ir.Undefined), values[0], ir.IntType(32)(0))
-        return _shuffle(builder, single, single, [0] * LANES)
+        single = builder.insert_element(_floats(kind)(ir.Undefined), values[0], ir.IntType(32)(0))
+        return _shuffle(builder, single, single, [0] * single.type.count)
 
-    return _VECTOR(types.float32), emit
+    def define(_typing: Any, value: Any) -> Any:
+        return kind(types.float32), emit
+
+    return intrinsic(define)
 
 
-def _minimum(_typing: Any, first: Any, second: Any) -> Any:
-    return _VECTOR(_VECTOR, _VECTOR), lambda _c, builder, _s, values: _call(
-        builder, "minnum", _FLOATS, values
-    )
+def _pairwise(name: str) -> Any:
+    def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        return _call(builder, name, values[0].type, values)
+
+    def define(_typing: Any, first: Any, second: Any) -> Any:
+        return _VECTOR(_VECTOR, _VECTOR), emit
+
+    return intrinsic(define)
 
 
 def _total(_typing: Any, vector: Any) -> Any:
@@ -134,11 +167,20 @@ def _largest(_typing: Any, vector: Any) -> Any:
     return types.float32(_VECTOR), emit
 
 
-load = intrinsic(_load)
+def _any_above(_typing: Any, vector: Any, limits: Any) -> Any:
+    def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        mask = builder.bitcast(builder.fcmp_ordered(">", *values), ir.IntType(LANES))
+        return builder.icmp_unsigned("!=", mask, mask.type(0))
+
+    return types.boolean(_VECTOR, _VECTOR), emit
+
+
+load, load_half = _loader(_VECTOR), _loader(_HALF_VECTOR)
 load_columns = intrinsic(_load_columns)
 store = intrinsic(_store)
-store_zipped = intrinsic(_store_zipped)
-splat = intrinsic(_splat)
-minimum = intrinsic(_minimum)
+store_in_turn, store_in_fours = _interleaver(1), _interleaver(4)
+splat, splat_half = _splatter(_VECTOR), _splatter(_HALF_VECTOR)
+minimum = _pairwise("minnum")
 total = intrinsic(_total)
 largest = intrinsic(_largest)
+any_above = intrinsic(_any_above)

@@ -10,18 +10,18 @@ from typing import NamedTuple
 import numpy as np
 
 from rxd.arrays import Complexes, Floats, Ints, Samples, Singles
-from rxd.dsp.fft import Order, dechirp_fft, dechirp_plan
+from rxd.dsp.fft import dechirp_fft, dechirp_plan
 from rxd.dsp.jit import kernel
 from rxd.dsp.pulse import Pulse, farrow_filter
-from rxd.dsp.simd import LANES, aligned_zeros, largest, load, load_columns, splat, store
+from rxd.dsp.simd import LANES, aligned_zeros, any_above, load, load_columns, splat, store
 
 PEAKS = 6  # candidates kept from each spectrum for the phase tracker
 MARGIN_CHIPS = 48  # how far past a symbol's ends the filters may read
 _RUN_CHIPS = 256  # chips interpolated with one delay: 50 ppm moves it by 0.013 chip
 _ROW = _RUN_CHIPS + 3 * LANES
 
-# What the kernels need besides the samples: filter, FFT table and order, and four work arrays.
-Tools = tuple[Singles, Singles, Order, Singles, Singles, Singles, Singles]
+# What the kernels need besides the samples: filter, FFT table, and four work arrays.
+Tools = tuple[Singles, Singles, Singles, Singles, Singles, Singles]
 
 
 class Spectra(NamedTuple):
@@ -59,15 +59,20 @@ def _gather(bins: Singles, picks: Ints, values: Complexes) -> None:
 
 
 @kernel
-def _mix(samples: Samples, first: int, count: int, cycles: float, rate: float, mixed: Singles) -> None:
-    """Rows 0 to 3: even re, even im, odd re and odd im of `count` pairs, turned back from phase `cycles`."""
-    turn = complex(math.cos(2 * math.pi * rate), -math.sin(2 * math.pi * rate))
-    spin = complex(math.cos(2 * math.pi * cycles), -math.sin(2 * math.pi * cycles))
-    stride = 1 + 0j
+def _tune_mixer(rate: float, mixed: Singles) -> complex:
+    """Row 4: the turn of each sample in two vectors, at `rate` cycles a sample. Returns the next one's."""
+    turn, stride = complex(math.cos(2 * math.pi * rate), -math.sin(2 * math.pi * rate)), 1 + 0j
     for lane in range(2 * LANES):
         mixed[4, lane // 2 + lane % 2 * 2 * LANES] = stride.real
         mixed[4, lane // 2 + lane % 2 * 2 * LANES + LANES] = stride.imag
         stride *= turn
+    return stride
+
+
+@kernel
+def _mix(samples: Samples, first: int, count: int, cycles: float, stride: complex, mixed: Singles) -> None:
+    """Rows 0 to 3: even re, even im, odd re and odd im of `count` pairs, turned back from phase `cycles`."""
+    spin = complex(math.cos(2 * math.pi * cycles), -math.sin(2 * math.pi * cycles))
     for pair in range(0, count, LANES):
         start = first + 2 * pair
         if start >= 0 and start + 2 * LANES <= len(samples):
@@ -100,11 +105,11 @@ def read_symbol(
     peaks: Ints,
 ) -> float:
     """One symbol's spectrum and largest bins; returns its noise. `stretch` is a chip's length."""
-    farrow, table, order, mixed, chips, work, power = tools
-    size, width = len(order), farrow.shape[1]
+    farrow, table, mixed, chips, work, power = tools
+    size, width = table.shape[1], farrow.shape[1]
     run = min(size, _RUN_CHIPS)
     middle = position + size * stretch / 2
-    taps = mixed[6]
+    taps, stride = mixed[6], _tune_mixer(cfo_bins / (2 * size), mixed)
     for done in range(0, size, run):
         start = 2 * (position + done * stretch + run * (stretch - 1) / 2)
         whole = math.floor(start)
@@ -116,7 +121,7 @@ def read_symbol(
                 taps[tap] = taps[tap] * mu + farrow[degree, tap]
         first = whole - (width // 2 - 1)
         cycles = (ramp_bins * middle + cfo_bins * (first / 2 - middle)) / size
-        _mix(samples, first, run + width // 2, cycles % 1, cfo_bins / (2 * size), mixed)
+        _mix(samples, first, run + width // 2, cycles % 1, stride, mixed)
         for chip in range(0, run, LANES):
             even_re = even_im = odd_re = odd_im = splat(0.0)
             for tap in range(width // 2):
@@ -128,14 +133,14 @@ def read_symbol(
             store(chips, done + chip, even_re + odd_re)
             store(chips, size + done + chip, even_im + odd_im)
     # A literal 0 would have numba compile a second copy of the FFT.
-    mean_power = dechirp_fft(chips, size - size, direction, table, order, work, bins)
+    mean_power = dechirp_fft(chips, size - size, direction, table, work, bins)
 
     for rank in range(PEAKS):
         peaks[rank], power[size + rank] = rank, -1
     for group in range(0, size, LANES):
         re, im = load(bins, group), load(bins, size + group)
         store(power, group, re * re + im * im)
-        if largest(load(power, group)) > power[size + PEAKS - 1]:
+        if any_above(load(power, group), splat(power[size + PEAKS - 1])):
             for k in range(group, group + LANES):
                 rank = PEAKS
                 while rank > 0 and power[k] > power[size + rank - 1]:
@@ -165,8 +170,8 @@ class SymbolReader:
 
     def __init__(self, sf: int, pulse: Pulse) -> None:
         self.size = size = 1 << sf
-        work = aligned_zeros(7, _ROW), aligned_zeros(2, size), aligned_zeros(2, 2 * size)
-        self.tools: Tools = (farrow_filter(pulse), *dechirp_plan(size), *work, aligned_zeros(size + LANES))
+        work = aligned_zeros(7, _ROW), aligned_zeros(2, size), aligned_zeros(2, 2, size)
+        self.tools: Tools = (farrow_filter(pulse), dechirp_plan(size), *work, aligned_zeros(size + LANES))
 
     def read(
         self,

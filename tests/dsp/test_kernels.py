@@ -30,8 +30,8 @@ def planar(values):
 @pytest.mark.parametrize("direction", [1.0, -1.0])
 def test_dechirp_fft_is_the_dft_of_the_product(sf, direction):
     size, chips = 1 << sf, noise(np.random.default_rng(sf), (1 << sf) + 5)
-    out, work = np.empty((2, size), np.float32), np.empty((2, 2 * size), np.float32)
-    power = dechirp_fft(planar(chips), 5, direction, *dechirp_plan(size), work, out)
+    out, work = np.empty((2, size), np.float32), np.empty((2, 2, size), np.float32)
+    power = dechirp_fft(planar(chips), 5, direction, dechirp_plan(size), work, out)
     n = np.arange(size)
     expected = np.fft.fft(
         chips[5:] * np.exp(-2j * np.pi * direction * (n * n / (2 * size) - n / 2)), norm="ortho"
