@@ -97,8 +97,8 @@ def _read_blocks(metrics: Singles, sf: int, rate: int, ldro: bool) -> tuple[floa
     while len(sent) + 4 + block_rate <= len(metrics):
         block = decode_block(metrics[len(sent) : len(sent) + 4 + block_rate], rows, block_rate)
         likelihood += block.log_likelihood
-        nibbles += block.words[0]
-        sent += coding.encode_block(block.words[0], sf, rows, block_rate)
+        nibbles += block.padded(0)
+        sent += coding.encode_block(block.padded(0), sf, rows, block_rate)
         rows, block_rate = sf - 2 * ldro, rate
     return likelihood, float(np.mean(metrics[: len(sent)].argmax(axis=1) == sent)), nibbles
 

@@ -190,6 +190,7 @@ def _search_down_chirps(
     amplitude: float,
     slip: float,
     ends: Floats,
+    powers: Singles,
     best: Floats,
 ) -> None:
     """Keep the best (score, end, peak in half bins, mean amplitude) over `count` windows from each end."""
@@ -197,9 +198,19 @@ def _search_down_chirps(
     phaseless_cost = (2.3 * (count - 1) + 3) / (2 * amplitude)
     _to_gains(bins, noise, peaks)
     for end in range(len(ends)):
+        for row in range(2 * end, 2 * (end + count)):
+            sums, row_re, row_im = powers[row & 1], bins[row, 0], bins[row, 1]
+            kept, gain = np.float32(row >= 2 * end + 2), np.float32(noise[row] ** 2)
+            for k in range(len(sums)):
+                sums[k] = sums[k] * kept + (row_re[k] * row_re[k] + row_im[k] * row_im[k]) * gain
+        least_power = 0.0
         for half in range(-reach, reach + 1):
             re = im = magnitude = 0.0
             k = (half >> 1) & mask
+            if powers[half & 1, k] < least_power:
+                continue
+            needed = (max(best[last, 0], _LEAST_SCORE) - ends[end]) / (2 * amplitude) + count * amplitude / 2
+            least_power = max(needed, 0.0) ** 2 / count  # with less, no phases could reach the list
             for row in range(2 * end + (half & 1), 2 * (end + count), 2):
                 a, b = bins[row, 0, k] * noise[row], bins[row, 1, k] * noise[row]
                 re, im, magnitude = re + a, im + b, magnitude + math.sqrt(a * a + b * b)
@@ -242,8 +253,8 @@ def _guesses_of(mode: Mode, samples: Samples, ups: _UpChirps) -> list[Guess]:
         spectra = _read_half_steps(
             mode, samples, origin + gap * size, len(ends) - 1 + shape.down_count, cfo, -1
         )
-        best = np.full((_MOST_GUESSES, 4), -1e30)
-        _search_down_chirps(*spectra, shape.down_count, reach, ups.amplitude, slip, ends, best)
+        powers, best = np.zeros((2, size), np.float32), np.full((_MOST_GUESSES, 4), -1e30)
+        _search_down_chirps(*spectra, shape.down_count, reach, ups.amplitude, slip, ends, powers, best)
         for score, end, half, amplitude in best.tolist():
             strength = ups.strength + shape.down_count * amplitude**2
             if (

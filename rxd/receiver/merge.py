@@ -1,7 +1,8 @@
 """One order for all lanes' bursts, with each transmission in it once."""
 
-from collections import deque
 from dataclasses import replace
+
+import numpy as np
 
 from rxd.receiver.bank import Due
 from rxd.records import Burst
@@ -14,7 +15,8 @@ class Merger:
         """A burst waits `hold_samples` for its copies on other channels."""
         self._rate_hz, self._hold = sample_rate_hz, hold_samples
         self.held: list[Due] = []
-        self._recent: deque[Burst] = deque(maxlen=64 + 4 * channel_count)
+        self._recent: dict[int, Burst] = {}  # the last ones released, by their place in `_starts`
+        self._starts = np.full(64 + 4 * channel_count, np.inf)
         self._count = 0
 
     def release(self, done_sample: float) -> list[Burst]:
@@ -24,19 +26,25 @@ class Merger:
         while self.held and self.held[0][0] <= done_sample - self._hold:
             due, burst = self.held.pop(0)
             waiting = (other for other_due, other in self.held if other_due <= due + self._hold)
-            if any(self._outdoes(other, burst, published=True) for other in self._recent) or any(
+            near = np.flatnonzero(np.abs(self._starts - burst.data_start_sample) <= self._symbol(burst))
+            if any(self._outdoes(self._recent[i], burst, published=True) for i in near.tolist()) or any(
                 self._outdoes(other, burst, published=False) for other in waiting
             ):
                 continue
-            self._recent.append(burst)
+            place = self._count % len(self._starts)
+            self._recent[place], self._starts[place] = burst, burst.data_start_sample
             bursts.append(replace(burst, burst_id=self._count))
             self._count += 1
         return bursts
 
+    def _symbol(self, burst: Burst) -> float:
+        return (1 << burst.sf) * self._rate_hz / burst.bandwidth_hz
+
     def _outdoes(self, other: Burst, burst: Burst, *, published: bool) -> bool:
         """Whether `burst` is `other` again: on an overlapping channel, as an echo, or in its skirts."""
-        symbol = (1 << burst.sf) * self._rate_hz / burst.bandwidth_hz
-        if abs(other.data_start_sample - burst.data_start_sample) > symbol or other.sf != burst.sf:
+        if other.sf != burst.sf or abs(other.data_start_sample - burst.data_start_sample) > self._symbol(
+            burst
+        ):
             return False
         if burst.packet and not (other.packet and other.packet.payload == burst.packet.payload):
             return False

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cache
+from statistics import median
 
 import numpy as np
 
@@ -173,8 +174,9 @@ def fit_preamble(guess: Guess, samples: Samples) -> Lock:
         read = mode.reader.read(
             samples, positions, guess.cfo_bins + state[0] + state[1] * sync_times, guess.cfo_bins
         )
-        angles = np.polyval(phase[::-1] * [0.5, 1, 1], sync_times - middle)
-        turn = 2 * amplitude * np.exp(-1j * angles) / math.sqrt(float(np.median(noises)))
+        since = sync_times - middle
+        angles = phase[0] + since * (phase[1] + since * phase[2] / 2)
+        turn = 2 * amplitude * np.exp(-1j * angles) / math.sqrt(median(noises.tolist()))
         kappa = 8.0 if coherent else 0.0
         values = (read.bins[:, 0] + 1j * read.bins[:, 1]) * turn[:, None].astype(np.complex64)
         sync = mode.waveform.read_sync(np.abs(values + kappa) - (kappa + amplitude**2 + 1))
@@ -195,7 +197,7 @@ def fit_preamble(guess: Guess, samples: Samples) -> Lock:
         pilots=pilots[present],
         phase_prior=phase_prior,
         energy=amplitude**2,
-        noise=float(np.median(noises[present])),
+        noise=median(noises[present].tolist()),
         score=score,
         convincing=convincing,
         up_count=up_count,

@@ -8,7 +8,9 @@ import numpy as np
 
 from rxd.channel import Channel
 from rxd.dsp.jit import cache_folder, sources_digest
+from rxd.dsp.loops import peak_probability
 from rxd.dsp.phase import Evidence, narrow_prior
+from rxd.dsp.symbols import PEAKS
 from rxd.receiver.receiver import Receiver
 from rxd.transmit import add_noise, lora_frame, psk_css_frame, render
 from rxd.waveforms import fec
@@ -28,14 +30,15 @@ def is_compiled() -> bool:
 
 
 def warm_up() -> None:
-    """Receive a frame of each waveform, and call what only a failing one needs."""
+    """Receive a frame of each waveform, and call what only a failing one or the coherent receiver needs."""
     fec.warm_up()
     ones = np.ones(1, np.int64)
     narrow_prior(Evidence(np.zeros(1), np.ones((1, 1), np.complex128), ones, ones), np.ones(6))
+    peak_probability(np.ones((2, PEAKS), np.float32), np.arange(PEAKS), 1.0, 1.0)
     frames = (psk_css_frame(b"rxd", 7), lora_frame(b"rxd", 7))
     samples = np.concatenate([render(frame, _BANDWIDTH_HZ, 2 * _BANDWIDTH_HZ).samples for frame in frames])
     add_noise(samples, 2.0, np.random.default_rng(0))
-    receiver = Receiver([Channel(sfs=(7,)), Channel(sfs=(7,), receiver="coherent")], 2 * _BANDWIDTH_HZ)
+    receiver = Receiver([Channel(sfs=(7,))], 2 * _BANDWIDTH_HZ)
     receiver.feed(samples)
     receiver.finish()
     if (marker := _marker()) and not marker.exists():

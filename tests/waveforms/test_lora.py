@@ -48,7 +48,8 @@ def test_a_block_decodes_as_an_exhaustive_search_would(coding_rate):
         metrics[symbols, shifts[rng.integers(len(words))]] += 6
         totals = metrics[symbols, shifts].sum(axis=1)
         block, best = decode_block(metrics, 3, coding_rate), np.argsort(-totals)
-        assert block.nibbles[:3] == [words[i] for i in best[: min(3, len(block.nibbles))]]
+        listed = range(min(3, len(block.deficits)))
+        assert [block.nibbles(rank) for rank in listed] == [words[best[rank]] for rank in listed]
         assert block.deficits == pytest.approx(totals.max() - totals[best[: len(block.deficits)]], abs=1e-3)
         overruled += not np.array_equal(metrics.argmax(axis=1), shifts[best[0]])
     assert overruled > 20

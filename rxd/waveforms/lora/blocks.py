@@ -27,10 +27,18 @@ _DISTANCE = {1: 2, 2: 2, 3: 3, 4: 4}
 class Block:
     """A block's likeliest words, best first."""
 
-    nibbles: list[tuple[int, ...]]
-    words: list[tuple[int, ...]]  # the same with their padding
+    planes: list[int]  # each word's four data planes, twelve bits apart
     deficits: list[float]  # nats below the best
     log_likelihood: float  # of the best, with its prior
+    rows: int
+    used: int  # nibbles that are not padding
+
+    def padded(self, rank: int) -> tuple[int, ...]:
+        bits = [self.planes[rank] >> row for row in range(self.rows)]
+        return tuple([x & 1 | x >> 11 & 2 | x >> 22 & 4 | x >> 33 & 8 for x in bits])
+
+    def nibbles(self, rank: int) -> tuple[int, ...]:
+        return self.padded(rank)[: self.used]
 
 
 @cache
@@ -136,13 +144,8 @@ def decode_block(metrics: Singles, rows: int, coding_rate: int, used: int | None
     mask = ((1 << (rows if used is None else used)) - 1) * 0x001_001_001_001
     _search(metrics, plane_shifts(sf, rows), sets, spare, mask, planes, tops, words, costs)
     best = float(costs[0])
-    block = Block([], [], [], float(tops[:, 0].sum()) - best - 4 * rows * math.log(2))
-    for word, cost in zip(words.tolist(), costs.tolist(), strict=True):
-        if cost > best + LIST_NATS:
-            break
-        bits = [word >> w for w in range(rows)]
-        nibbles = tuple(x & 1 | x >> 11 & 2 | x >> 22 & 4 | x >> 33 & 8 for x in bits)
-        block.nibbles.append(nibbles[:used])
-        block.words.append(nibbles)
-        block.deficits.append(cost - best)
-    return block
+    deficits = [cost - best for cost in costs.tolist() if cost <= best + LIST_NATS]
+    log_likelihood = sum(tops[:, 0].tolist()) - best - 4 * rows * math.log(2)
+    return Block(
+        words[: len(deficits)].tolist(), deficits, log_likelihood, rows, rows if used is None else used
+    )

@@ -41,13 +41,18 @@ def plane_shifts(sf: int, rows: int) -> Ints:
     return np.asarray(((value << (sf - rows)) + 1) % (1 << sf), np.int64)
 
 
+@cache
+def _hamming_words(coding_rate: int) -> list[int]:
+    """Each nibble's word, with its bits sixteen places apart."""
+    masks = list(enumerate(plane_masks(coding_rate)))
+    return [sum(((nibble & mask).bit_count() & 1) << 16 * i for i, mask in masks) for nibble in range(16)]
+
+
 def encode_block(nibbles: Sequence[int], sf: int, rows: int, coding_rate: int) -> list[int]:
     """The shifts of one block. Missing nibbles are zero."""
-    planes = [
-        sum(((nibble & mask).bit_count() & 1) << word for word, nibble in enumerate(nibbles))
-        for mask in plane_masks(coding_rate)
-    ]
-    return [int(shifts[plane]) for shifts, plane in zip(plane_shifts(sf, rows), planes, strict=False)]
+    words, shifts = _hamming_words(coding_rate), plane_shifts(sf, rows)
+    planes = sum(words[nibble] << place for place, nibble in enumerate(nibbles))
+    return [shifts.item(i, planes >> 16 * i & 0xFFFF) for i in range(4 + coding_rate)]
 
 
 @cache

@@ -29,7 +29,7 @@ class Search:
     checked: bool  # whether the CRC must hold
 
     def _payload(self, picks: Picks) -> bytes | None:
-        nibbles = [n for i, block in enumerate(self.blocks) for n in block.nibbles[picks.get(i, 0)]]
+        nibbles = [n for i, block in enumerate(self.blocks) for n in block.nibbles(picks.get(i, 0))]
         skip = len(self.header_nibbles)
         if nibbles[:skip] != self.header_nibbles:
             return None
@@ -48,7 +48,7 @@ class Search:
         tail, covered = len(self.blocks), 0
         while tail > 0 and covered < _WEAK_NIBBLES:
             tail -= 1
-            covered += len(self.blocks[tail].nibbles[0])
+            covered += self.blocks[tail].used
         # Each earlier block by itself, then those of the tail together.
         for group in (*([i] for i in range(tail)), range(tail, len(self.blocks))):
             lists = [self.blocks[i].deficits for i in group]

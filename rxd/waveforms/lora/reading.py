@@ -103,7 +103,8 @@ class Lora:
     def read_header(self, symbols: Symbols) -> Header:
         metrics = symbols.metrics(0, HEADER_SYMBOLS)
         block = decode_block(metrics, self.sf - 2, coding.FIRST_BLOCK_RATE)
-        for nibbles, deficit in zip(block.nibbles, block.deficits, strict=True):
+        for rank, deficit in enumerate(block.deficits):
+            nibbles = block.nibbles(rank)
             if header := self._options.implicit or coding.parse_header(nibbles):
                 # Only one in 512 first blocks starts with a valid header.
                 likelihood = block.log_likelihood - deficit + (0 if self._options.implicit else math.log(512))
@@ -161,7 +162,7 @@ class Lora:
         if not (alone and (checked or _is_code_word(symbols, blocks, layout))):
             return Reading(Outcome.UNRELIABLE)
         payload, picks = found
-        words = [block.words[picks.get(i, 0)] for i, block in enumerate(blocks)]
+        words = [block.padded(picks.get(i, 0)) for i, block in enumerate(blocks)]
         sent = coding.encode_block(words[0], self.sf, self.sf - 2, coding.FIRST_BLOCK_RATE)
         for word in words[1:]:
             sent += coding.encode_block(word, self.sf, layout.rows, rate)
