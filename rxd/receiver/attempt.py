@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rxd.arrays import Samples
 from rxd.channel import ReceiverName
 from rxd.dsp.detector import Alarm
 from rxd.dsp.symbols import MARGIN_CHIPS
@@ -16,7 +15,7 @@ from rxd.receiver.mode import Mode
 from rxd.receiver.paper import Coherent, NonCoherent
 from rxd.receiver.preamble import fit_preamble
 from rxd.receiver.refined import Refined
-from rxd.receiver.stream import Stream
+from rxd.receiver.stream import Excerpt, Stream
 from rxd.records import Outcome
 from rxd.waveforms.base import BodyReader, Header, Reading
 
@@ -58,14 +57,15 @@ class Sighting:
 
 class Attempt:
     def __init__(self, alarm: Alarm, stream: Stream, first_chip: int, now_chips: int) -> None:
-        self.alarm, self._stream, self.first_chip, self.now_chips = alarm, stream, first_chip, now_chips
+        self.alarm, self.first_chip = alarm, first_chip
+        self.excerpt = Excerpt(stream, first_chip, now_chips)
+        # Not a method of this class: the demodulator keeps it, and a cycle would leave the burst's spectra
+        # to the garbage collector.
+        self.samples = self.excerpt.samples
         self.demodulator: Demodulator | None = None
         self.has_header = self._checked = False
         self.symbol_count = 0  # of the frame, as far as is known
         self._body: BodyReader | None = None
-
-    def samples(self) -> Samples:
-        return self._stream.view(self.first_chip, self.now_chips)
 
     @property
     def start_chips(self) -> float:

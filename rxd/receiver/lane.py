@@ -124,7 +124,7 @@ class Lane:
         self._now = max(self._now, job.due_chips)
         attempt = job.attempt
         if attempt:
-            attempt.now_chips = self._now
+            attempt.excerpt.stop_chips = self._now
             if self._cut and attempt.demodulator and self._overhang(attempt) > 4:
                 self._abandon(job, self._cut[1])
                 return
