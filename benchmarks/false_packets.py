@@ -44,7 +44,8 @@ def alarms_per_window(seconds, noise_power, seed):
         Channelizer(RATE_HZ, BANDWIDTH_HZ),
     )
     add_noise(samples, noise_power, np.random.default_rng(seed))
-    blocks = channelizer.transform(samples)
+    blocks = channelizer.cut(samples)
+    blocks.transform()
     filtered = np.empty(channelizer.output_length(blocks), np.complex64)
     channelizer.extract(blocks, 0, filtered)
     chips = np.empty((2, len(filtered) // 2), np.float32)

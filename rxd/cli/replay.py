@@ -179,7 +179,7 @@ class _Replay:
 
 
 def run(args: argparse.Namespace) -> int:
-    config = _settings(args)
+    config, workers = _settings(args), args.workers or available_cores()
     source = config.source
     from_config = Hints(
         format=source.format, sample_rate_hz=source.sample_rate_hz, center_hz=source.center_hz
@@ -194,8 +194,8 @@ def run(args: argparse.Namespace) -> int:
                     note(f"waiting for a subscriber on {outputs.endpoint}")
                     outputs.wait_for_subscriber()
                 replay, began_s = _Replay(recording, seeker, outputs), time.monotonic()
-                replay.run(args.workers or available_cores(), _printer(args, config, recording))
+                replay.run(workers, _printer(args, config, recording))
                 note(replay.summary(time.monotonic() - began_s))
             if not replay.outcomes[Outcome.DECODED] and args.log_level != "error":
-                note(f"nothing decoded: {seeker.explain(replay.failures)}", warning=True)
+                note(f"nothing decoded: {seeker.explain(replay.failures, workers)}", warning=True)
     return 0

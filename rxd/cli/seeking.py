@@ -131,11 +131,13 @@ class Seeker:
             note(str(finding), warning=True)
         return bool(self.channels)
 
-    def explain(self, failures: Failures) -> Finding:
+    def explain(self, failures: Failures, workers: int) -> Finding:
         from rxd.diagnose.hints import Attempt, explain
 
         path = None if self._spool else self._args.file
         format = self._recording.format
         return explain(
-            Attempt(self._rereadable, self._tried, failures, format, path, self._swapped, self._found)
+            Attempt(
+                self._rereadable, self._tried, failures, format, path, self._swapped, self._found, workers
+            )
         )

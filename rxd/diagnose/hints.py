@@ -39,6 +39,7 @@ class Attempt:
     path: str | None = None  # None for a pipe
     swapped: bool = False
     found: Survey | None = None  # if the replay has searched already
+    workers: int = 1
 
 
 @dataclass(frozen=True, slots=True)
@@ -164,7 +165,7 @@ def _look(attempt: Attempt) -> tuple[Stream, Survey]:
         for place in list(places)[:_MOST_CHANNELS]
         for waveforms in (Channel().waveforms, Channel().waveforms[1:])
     ]
-    return head, census(Head(head, HEAD_SAMPLES[0] // max(1, len(broad) // 4)), found, also=broad)
+    return head, census(Head(head, HEAD_SAMPLES[0] // max(1, len(broad) // 4)), found, attempt.workers, broad)
 
 
 def explain(attempt: Attempt) -> Finding:

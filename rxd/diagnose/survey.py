@@ -56,7 +56,7 @@ def _hear_all(stream: Stream, channels: Sequence[Channel], workers: int) -> tupl
     bursts: list[Burst] = []
     try:
         for _, samples in numbered(stream) if channels else ():
-            for burst in receiver.feed(samples):
+            for burst in receiver.feed(samples, more_at_hand=True):
                 plain = len(bursts) >= 2 * MOST_DETAILED
                 bursts.append(replace(burst, detail=None, tracks=_NO_TRACKS) if plain else burst)
             if len(bursts) >= MOST_BURSTS:

@@ -5,6 +5,7 @@ at input sample `n * ratio`. Blocks sit on a fixed grid, so the way the input is
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
 
@@ -81,13 +82,34 @@ def _extract(
         _cancel_tones(bands[block], work)
 
 
+@kernel
+def _join(whole: Samples, first: int, turns: Samples, out: Samples) -> None:
+    """The middle of each block, from `first` on and turned, one after another."""
+    for block in range(len(whole)):
+        source, target = whole[block, first:], out[block * len(turns) :]
+        for i in range(len(turns)):
+            target[i] = source[i] * turns[i]
+
+
 @dataclass(frozen=True, slots=True)
 class Blocks:
-    """The spectra of consecutive input blocks."""
+    """Consecutive input blocks."""
 
-    spectra: Samples
+    rows: Samples  # their samples, and their spectra after `transform`
     starts: list[int]  # each block's first input sample
     delays: Samples | None  # per block and bin, the turn that moves its output onto the sample grid
+
+    def transform(self) -> None:
+        spectra = scipy.fft.fft(self.rows, overwrite_x=True) if self.starts else self.rows
+        if not np.may_share_memory(spectra, self.rows):  # scipy works in place, but does not promise to
+            self.rows[:] = spectra
+
+
+Allocator = Callable[[tuple[int, int]], Samples]
+
+
+def _fresh(shape: tuple[int, int]) -> Samples:
+    return np.empty(shape, np.complex64)
 
 
 class Channelizer:
@@ -122,9 +144,9 @@ class Channelizer:
         self._held_from = self._start(0)
         self._held: Samples = np.zeros(-self._held_from, np.complex64)
 
-    def flush(self) -> Blocks:
+    def flush(self, empty: Allocator = _fresh) -> Blocks:
         """Pad the input until all of it has come out, then start again."""
-        blocks = self.transform(np.zeros(self._size, np.complex64))
+        blocks = self.cut(np.zeros(self._size, np.complex64), empty)
         self._reset()
         return blocks
 
@@ -141,15 +163,15 @@ class Channelizer:
     def _start(self, block: int) -> int:
         return (block * self._hop - _MARGIN) * self.ratio.numerator // self.ratio.denominator
 
-    def transform(self, samples: Samples) -> Blocks:
-        """The blocks that `samples` complete."""
+    def cut(self, samples: Samples, empty: Allocator = _fresh) -> Blocks:
+        """The blocks that `samples` complete, in arrays from `empty`."""
         held, first = len(self._held), self._next_block
         starts: list[int] = []
         while (start := self._start(first + len(starts))) + self._size <= self._held_from + held + len(
             samples
         ):
             starts.append(start)
-        rows = np.empty((len(starts), self._size), np.complex64)
+        rows = empty((len(starts), self._size))
         for row, begin in zip(rows, starts, strict=True):
             old = self._held[begin - self._held_from :][: self._size]
             row[: len(old)] = old
@@ -161,24 +183,23 @@ class Channelizer:
         if self.ratio.denominator != 1:
             late = [float(((first + i) * self._hop - _MARGIN) * self.ratio % 1) for i in range(len(starts))]
             angles = (np.outer(late, self._bins) * (2 * np.pi / self._size)).astype(np.float32)
-            delays = np.cos(angles) + np.complex64(1j) * np.sin(angles)
-        return Blocks(scipy.fft.fft(rows, overwrite_x=True) if starts else rows, starts, delays)
+            delays = empty((len(starts), self._width))
+            delays.real, delays.imag = np.cos(angles), np.sin(angles)
+        return Blocks(rows, starts, delays)
 
     def output_length(self, blocks: Blocks) -> int:
         return len(blocks.starts) * self._hop
 
     def extract(self, blocks: Blocks, centre: int, out: Samples) -> None:
-        """Write the channel around bin `centre` to `out`."""
+        """Write the channel around bin `centre` of transformed blocks to `out`."""
         cycles = np.array([centre * start % self._size / self._size for start in blocks.starts])
         bands = np.empty((len(cycles), self._width), np.complex64)
-        _extract(blocks.spectra, centre, self._response, cycles, bands, np.empty(self._width, np.float32))
+        _extract(blocks.rows, centre, self._response, cycles, bands, np.empty(self._width, np.float32))
         if blocks.delays is not None:
             bands *= blocks.delays
         if self._zoom is None:
-            whole = scipy.fft.ifft(bands, norm="forward", overwrite_x=True)
+            _join(scipy.fft.ifft(bands, norm="forward", overwrite_x=True), _MARGIN, self._after, out)
         else:
             chirp, response = self._zoom
-            whole = scipy.fft.ifft(scipy.fft.fft(bands * chirp, len(response)) * response)[
-                :, self._width - 1 :
-            ]
-        np.multiply(whole[:, _MARGIN : _MARGIN + self._hop], self._after, out=out.reshape(-1, self._hop))
+            whole = scipy.fft.ifft(scipy.fft.fft(bands * chirp, len(response)) * response)
+            _join(whole, self._width - 1 + _MARGIN, self._after, out)

@@ -3,6 +3,8 @@
 import math
 import sys
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -22,8 +24,6 @@ from rxd.waveforms.psk_css import PskCss
 _MOST_SAMPLES = 1 << 21  # taken at once, which bounds the work space
 _MOST_CHIPS = 1 << 15
 _HOLD_CHIPS = 256
-_LIVE_BLOCK_S = 0.1  # a shorter block is someone waiting for its bursts, so the workers are waited for
-_SHARED_WORK = 0.25  # reading and the forward FFT, as a share of the lanes' work
 
 
 def _lanes_of(channel: Channel) -> dict[bool, list[Mode]]:
@@ -54,16 +54,15 @@ class Receiver:
         detail: bool = False,
     ) -> None:
         self.position = self._origin = 0
-        self._rate_hz = sample_rate_hz
         self._channelizers: dict[float, Channelizer] = {}
-        taps = []
+        taps, lanes_of = [], cache(_lanes_of)  # like channels share their modes, and so their work space
         for index, channel in enumerate(channels):
             check_channel(channel, sample_rate_hz, center_hz)
             if channel.bandwidth_hz not in self._channelizers:
                 self._channelizers[channel.bandwidth_hz] = Channelizer(sample_rate_hz, channel.bandwidth_hz)
             channelizer = self._channelizers[channel.bandwidth_hz]
             centre, error_hz = channelizer.tune(channel.frequency_hz - center_hz)
-            for inverted, modes in _lanes_of(channel).items():
+            for inverted, modes in lanes_of(replace(channel, frequency_hz=0.0)).items():
                 place = Placement(index, channel, inverted, error_hz, sample_rate_hz / channel.bandwidth_hz)
                 taps.append(Tap(channelizer, centre, Lane(place, modes, detail=detail)))
         samples_per_chip = [sample_rate_hz / bandwidth_hz for bandwidth_hz in self._channelizers] or [1]
@@ -71,13 +70,10 @@ class Receiver:
         self._merger = Merger(sample_rate_hz, _HOLD_CHIPS * max(samples_per_chip), len(channels))
         self._noise_powers: list[float | None] = [None] * len(channels)
 
-        others = max(0, min(workers, len(taps)) - 1) if sys.platform == "linux" else 0
-        own = max(0, round(len(taps) * ((1 + _SHARED_WORK) / (others + 1) - _SHARED_WORK)))
-        self._bank, self._workers = Bank(taps[:own]), None
-        self._progress = [Progress([], 0, 0, {})] * (others + 1)
-        if others:
-            slot_bytes = sum(each.most_bytes(self._step) for each in self._channelizers.values())
-            self._workers = Workers([Bank(taps[own + i :: others]) for i in range(others)], slot_bytes)
+        count = max(1, min(workers, len(taps))) if sys.platform == "linux" else 1
+        banks = [Bank(taps[first::count]) for first in reversed(range(count))]  # the smallest stays here
+        slot_bytes = sum(each.most_bytes(self._step) for each in self._channelizers.values())
+        self._workers, self._progress = Workers(banks, slot_bytes), [Progress([], 0, 0, {})] * count
 
     @property
     def dropped_alarms(self) -> int:
@@ -88,18 +84,24 @@ class Receiver:
         """Each channel's recent noise power in its bandwidth."""
         return [10 * math.log10(power) if power else None for power in self._noise_powers]
 
-    def feed(self, samples: Samples) -> list[Burst]:
-        """Take the next samples, and return the bursts that have been finished since the last call."""
-        samples = np.asarray(samples, np.complex64)
+    def feed(self, samples: Samples, *, more_at_hand: bool = False) -> list[Burst]:
+        """Take the next samples, and return the bursts that have been finished since the last call.
+
+        With `more_at_hand`, workers are not waited for, and their bursts come from later calls.
+        """
+        samples, slots = np.asarray(samples, np.complex64), self._workers.slots
         for first in range(0, len(samples), self._step):
             part = samples[first : first + self._step]
             blocks = {
-                hz: new for hz, each in self._channelizers.items() if (new := each.transform(part)).starts
+                hz: new
+                for hz, each in self._channelizers.items()
+                if (new := each.cut(part, slots.empty)).starts
             }
             if blocks:
-                self._run(Order(blocks))
+                self._workers.send(Order(blocks))
+                self._collect(everything=False)
         self.position += len(samples)
-        if len(samples) < _LIVE_BLOCK_S * self._rate_hz:
+        if not more_at_hand:
             self._collect(everything=True)
         return self._merger.release(min(progress.done_sample for progress in self._progress))
 
@@ -112,28 +114,21 @@ class Receiver:
         return self._interrupt(Outcome.TRUNCATED, 0)
 
     def close(self) -> None:
-        if self._workers:
-            self._workers.close()
-
-    def _run(self, order: Order) -> None:
-        if self._workers:
-            self._workers.send(order)
-        self._note(-1, self._bank.run(order))
-        self._collect(everything=order.cut is not None)
+        self._workers.close()
 
     def _collect(self, *, everything: bool) -> None:
-        for index, progress in self._workers.collect(everything=everything) if self._workers else ():
-            self._note(index, progress)
-
-    def _note(self, bank: int, progress: Progress) -> None:
-        self._progress[bank] = progress
-        self._merger.held += progress.results
-        for channel, power in progress.noise_powers.items():
-            self._noise_powers[channel] = power
+        for bank, progress in self._workers.collect(everything=everything):
+            self._progress[bank] = progress
+            self._merger.held += progress.results
+            for channel, power in progress.noise_powers.items():
+                self._noise_powers[channel] = power
 
     def _interrupt(self, outcome: Outcome, count: int) -> list[Burst]:
         heard = self.position > self._origin
-        blocks = {hz: each.flush() for hz, each in self._channelizers.items() if heard}
-        self._run(Order(blocks, (self.position, outcome), self.position + count))
+        blocks = {
+            hz: each.flush(self._workers.slots.empty) for hz, each in self._channelizers.items() if heard
+        }
+        self._workers.send(Order(blocks, (self.position, outcome), self.position + count))
+        self._collect(everything=True)
         self._origin = self.position = self.position + count
         return self._merger.release(math.inf)

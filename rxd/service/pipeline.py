@@ -121,8 +121,7 @@ class Pipeline:
             return bursts, False
         began = time.monotonic()
         bursts = receiver.skip(block.lost_before) if block.lost_before else []
-        if len(block.samples):
-            bursts = bursts + receiver.feed(block.samples)
+        bursts += receiver.feed(block.samples, more_at_hand=len(block.samples) == self._block)
         self.ring.release()
         self.busy_s += time.monotonic() - began
         self.samples_decoded += len(block.samples)

@@ -11,7 +11,8 @@ def channel_of(samples, rate_hz, bandwidth_hz, offset_hz):
     channelizer, parts = Channelizer(rate_hz, bandwidth_hz), []
     centre, error_hz = channelizer.tune(offset_hz)
     for piece in np.split(samples, [7, 7, len(samples) // 3]):
-        blocks = channelizer.transform(piece)
+        blocks = channelizer.cut(piece)
+        blocks.transform()
         parts.append(np.empty(channelizer.output_length(blocks), np.complex64))
         if blocks.starts:
             channelizer.extract(blocks, centre, parts[-1])

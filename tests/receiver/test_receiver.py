@@ -1,7 +1,9 @@
 """The receiver against injected truth."""
 
 import os
+from contextlib import closing
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -90,15 +92,46 @@ def crowded():
 
 
 @settings(max_examples=25)
-@given(st.lists(st.integers(0, 170_000), max_size=40), st.integers(1, 2))
-def test_results_depend_neither_on_blocks_nor_on_workers(crowded, cuts, workers):
+@given(st.lists(st.integers(0, 170_000), max_size=40), st.integers(1, 2), st.booleans())
+def test_results_depend_neither_on_blocks_nor_on_workers(crowded, cuts, workers, more_at_hand):
     samples, channels, expected = crowded
     receiver = Receiver(channels, crowding.RATE_HZ, workers=workers)
     bursts = [
-        burst for block in np.split(samples, sorted(cuts)) for burst in receiver.feed(block)
+        burst
+        for block in np.split(samples, sorted(cuts))
+        for burst in receiver.feed(block, more_at_hand=more_at_hand)
     ] + receiver.finish()
     receiver.close()
     assert exactly(bursts) == expected
+
+
+@pytest.mark.parametrize("rate_hz", [1e6, 1_000_003.7])
+@pytest.mark.parametrize("workers", [2, 3])
+def test_workers_share_the_transforms_of_a_long_stream(workers, rate_hz, monkeypatch):
+    """Each slot is used many times, by two bandwidths. A block transformed twice, or never, would show."""
+    channels = [Channel(-300e3, sfs=(7,)), Channel(0, sfs=(7,)), Channel(300e3, 250e3, sfs=(7,))]
+    frame = lora_frame(PAYLOAD, 7)
+    parts = [render(frame, c.bandwidth_hz, rate_hz, Impairments(c.frequency_hz)).samples for c in channels]
+    samples = np.concatenate(parts * 12)
+    add_noise(samples, 2.0, np.random.default_rng(0))
+    if workers == 3:
+        monkeypatch.delattr(os, "memfd_create", raising=False)
+    descriptors = len(list(Path("/proc/self/fd").iterdir()))
+    receiver, bursts = Receiver(channels, rate_hz, workers=workers), []
+    for block in np.array_split(samples, 70):
+        bursts += receiver.feed(block, more_at_hand=True)
+    bursts += receiver.finish()
+    receiver.close()
+    assert heard(bursts) == [PAYLOAD] * 36
+    assert exactly(bursts) == exactly(decode(samples, rate_hz, channels))
+    assert len(list(Path("/proc/self/fd").iterdir())) == descriptors
+
+
+def test_no_burst_waits_in_a_worker_unless_more_samples_are_at_hand():
+    samples = np.pad(air(lora_frame(PAYLOAD, 7), rate_hz=500e3, offset_hz=100e3), (0, 60_000))
+    for channels in ([Channel(-100e3), Channel(100e3)], [Channel(100e3), Channel(-100e3)]):
+        with closing(Receiver(channels, 500e3, workers=2)) as receiver:
+            assert heard(receiver.feed(samples)) == [PAYLOAD]
 
 
 def test_a_dead_worker_is_an_error_and_close_leaves_no_process():
@@ -316,11 +349,11 @@ def test_a_flood_of_headers_is_bounded_and_starves_nobody():
         flood[2_000_000 : 2_000_000 + len(frame)] += frame
     add_noise(flood, 1.0, np.random.default_rng(0))
     receiver, bursts = Receiver([Channel(-100e3), Channel(100e3)], 500e3), []
-    flooded = receiver._bank._taps[0].lane
+    flooded = receiver._workers._bank._taps[0].lane
     for block in np.array_split(flood, 40):
         bursts += receiver.feed(block)
         assert sum(job.sf == 7 for job in flooded._jobs) <= lane.MOST_ATTEMPTS
-        assert flooded._stream._buffer.nbytes < 6e6
+        assert flooded._stream._limit * 8 < 6e6
     assert [burst.channel_index for burst in bursts if burst.packet] == [0, 1]
     assert sum(burst.outcome == Outcome.OVERLOADED for burst in bursts) > 300
 
