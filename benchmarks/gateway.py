@@ -1,27 +1,32 @@
 """CPU time and memory of `rxd replay`: the figures of docs/speed.md.
 
-python -m benchmarks.gateway [cost] [cores] [channels] [length] [--peer-python /usr/bin/python3]
+python -m benchmarks.gateway [cost] [cores] [channels] [length] [profile] [--peer-python /usr/bin/python3]
 
-Costs are multiples of the FFT floor, measured in the same run. Each is the best of three, less the start-up
-time of a replay of 0.1 s. Scenes take up to 5 GB in the temporary folder. Run it on a quiet machine.
+Costs are multiples of the FFT floor, measured in the same run. Each is the best of five, less the start-up
+time of a replay of 0.1 s that decodes. Scenes take up to 6 GB in the temporary folder. Use a quiet machine.
 """
 
 import argparse
 import json
+import math
 import os
 import subprocess
 import sys
 import tempfile
 import time
 from dataclasses import dataclass
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
 import scipy.fft
 
 from benchmarks.link import BANDWIDTH_HZ, CARRIER_HZ
-from benchmarks.scene import write_scene
+from benchmarks.scene import KINDS, write_scene
+from benchmarks.time_shares import time_shares
 from rxd.channel import SPREADING_FACTORS
+
+ROUNDS = 5
 
 
 def fft_floor_cores(channels=8):
@@ -59,7 +64,7 @@ def _peak_mb(pid):
     return (int(status[0]) / 1024 if status else 0.0) + sum(map(_peak_mb, children))
 
 
-def _replay_once(scene, workers):
+def _replay(scene, workers):
     command = [sys.executable, "-m", "rxd", "replay", scene.path, "--config", scene.config, "--json"]
     with tempfile.TemporaryFile() as output:
         began, peak_mb = time.perf_counter(), 0.0
@@ -77,91 +82,109 @@ def _replay_once(scene, workers):
         return Usage(ended[2].ru_utime + ended[2].ru_stime, wall_s, peak_mb, output.read())
 
 
-def _best(scene, workers):
-    runs = [_replay_once(scene, workers) for _ in range(3)]
-    return Usage(
-        min(r.cpu_s for r in runs), min(r.wall_s for r in runs), max(r.peak_mb for r in runs), runs[0].output
-    )
+def _best(runs):
+    cpu_s, wall_s = min(run.cpu_s for run in runs), min(run.wall_s for run in runs)
+    return Usage(cpu_s, wall_s, max(run.peak_mb for run in runs), runs[0].output)
+
+
+@dataclass(frozen=True)
+class Case:
+    label: str
+    kind: str = "lora"
+    workers: int = 1
+    channels: int = 8
+    rate_hz: float = 2e6
+    seconds: float = 30.0
 
 
 class Bench:
     def __init__(self, folder, peer_python):
-        self.folder, self.peer_python, self.floor = folder, peer_python, fft_floor_cores()
+        self.peer_python, self.floor = peer_python, math.inf
+        self._scene = cache(partial(write_scene, folder))
+
+    def scene(self, case):
+        return self._scene(case.kind, case.channels, case.rate_hz, case.seconds)
+
+    def measure(self, *cases):
+        """Each case's usage less start-up, with CPU time in cores. They take turns, as the host drifts."""
+        runs, self.floor = {case: [] for case in cases}, math.inf
+        for _ in range(ROUNDS):
+            for case in cases:
+                short = self._scene("lora", case.channels, case.rate_hz, 0.1, sfs=(7,))
+                self.floor = min(self.floor, fft_floor_cores())
+                runs[case].append((_replay(short, case.workers), _replay(self.scene(case), case.workers)))
         print(f"FFT floor: {self.floor:.4f} core")
+        return [self._report(case, *map(_best, zip(*runs[case], strict=True))) for case in cases]
 
-    def measure(self, label, kind, workers=(1,), channels=8, rate_hz=2e6, seconds=30.0, peer=False):
-        idle = _best(write_scene(self.folder, "quiet", channels, rate_hz, 0.1), 1)
-        scene, usages = write_scene(self.folder, kind, channels, rate_hz, seconds), []
-        for count in workers:
-            usage = _best(scene, count)
-            cores, heard = (
-                (usage.cpu_s - idle.cpu_s) / seconds,
-                [json.loads(line)["payload"] for line in usage.output.splitlines()],
-            )
-            usages.append(Usage(cores, usage.wall_s - idle.wall_s, usage.peak_mb, usage.output))
-            print(
-                f"{label}, {count} worker(s): {cores:.3f} core, "
-                f"{cores / (self.floor * channels / 8):.1f} x the floor, "
-                f"{seconds / usages[-1].wall_s:.1f} x real time, {usage.peak_mb:.0f} MB, "
-                f"start-up {idle.wall_s:.2f} s, "
-                f"{len(set(heard) & set(scene.payloads))} of {len(scene.payloads)} frames "
-                f"in {len(heard)} packets",
-                flush=True,
-            )
-        if peer:
-            self._peer(scene, rate_hz)
-        scene.path.with_suffix(".sigmf-data").unlink()
-        return usages
+    def _report(self, case, idle, usage):
+        cores, wall_s = (usage.cpu_s - idle.cpu_s) / case.seconds, usage.wall_s - idle.wall_s
+        heard, sent = (
+            [json.loads(line)["payload"] for line in usage.output.splitlines()],
+            self.scene(case).payloads,
+        )
+        print(
+            f"{case.label}, {case.workers} worker(s): {cores:.3f} core, "
+            f"{cores / case.channels:.4f} a channel, "
+            f"{cores / (self.floor * case.channels / 8):.1f} x the floor, "
+            f"{case.seconds / wall_s:.1f} x real time, {usage.peak_mb:.0f} MB, start-up {idle.wall_s:.2f} s, "
+            f"{len(set(heard) & set(sent))} of {len(sent)} frames in {len(heard)} packets",
+            flush=True,
+        )
+        return Usage(cores, wall_s, usage.peak_mb, usage.output)
 
-    def _peer(self, scene, rate_hz):
-        script, data = Path(__file__).with_name("peer_flowgraph.py"), scene.path.with_suffix(".sigmf-data")
-        command = [self.peer_python, script, data, *map(str, (rate_hz, CARRIER_HZ, *scene.offsets_hz))]
-        result = subprocess.run(command, capture_output=True, timeout=600, check=False)
-        if result.returncode:
-            print(
-                "  gr-lora_sdr did not run:",
-                result.stderr.decode(errors="replace").strip().rpartition("\n")[2],
-            )
-            return
-        peer = json.loads(result.stdout.splitlines()[-1])
+    def _peer(self, case):
+        scene, script = self.scene(case), Path(__file__).with_name("peer_flowgraph.py")
+        numbers = map(str, (case.rate_hz, CARRIER_HZ, *scene.offsets_hz))
+        command, runs = [self.peer_python, script, scene.path.with_suffix(".sigmf-data"), *numbers], []
+        for _ in range(ROUNDS):
+            result = subprocess.run(command, capture_output=True, timeout=600, check=False)
+            if result.returncode:
+                print(
+                    "gr-lora_sdr did not run:",
+                    result.stderr.decode(errors="replace").strip().rpartition("\n")[2],
+                )
+                return
+            runs.append(json.loads(result.stdout.splitlines()[-1]))
+        peer = min(runs, key=lambda run: run["cpu_s"])
         cores = peer["cpu_s"] / scene.seconds
         print(
-            f"  gr-lora_sdr: {cores:.3f} core, {cores / self.floor:.1f} x the floor, "
+            f"gr-lora_sdr, {case.label}: {cores:.3f} core, {cores / self.floor:.1f} x the floor, "
             f"{peer['peak_mb']:.0f} MB, {peer['frames']} frames"
         )
 
     def cost(self):
-        for kind in ("quiet", "lora", "psk-css", "fec"):
-            self.measure(kind, kind, peer=kind in ("quiet", "lora"))
+        cases = [Case(kind, kind) for kind in KINDS]
+        self.measure(*cases)
+        for case in cases[:2]:
+            self._peer(case)
 
     def cores(self):
         for kind in ("quiet", "lora", "psk-css"):
-            one, two = self.measure(kind, kind, workers=(1, 2))
+            one, two = self.measure(Case(kind, kind), Case(kind, kind, workers=2))
             same = "identical" if one.output == two.output else "DIFFERENT"
             print(f"  two cores: {one.wall_s / two.wall_s:.2f} x the throughput, {same} output")
 
     def channels(self):
-        self.measure("1 channel in 1 MS/s", "lora", channels=1, rate_hz=1e6, seconds=120.0)
-        for channels, seconds in ((1, 184.0), (8, 46.0), (64, 11.5)):  # whole rounds of the six SFs
-            rate_hz = channels * 250e3
-            self.measure(
-                f"{channels} channel(s) in {rate_hz / 1e6:g} MS/s", "lora", (1,), channels, rate_hz, seconds
-            )
+        """Every scene has the same samples and frames a channel and second, and the same in all."""
+        self.measure(*(Case(f"{n} channel(s)", "lora", 1, n, n * 250e3, 672 / n) for n in (1, 8, 64)))
 
     def length(self):
-        for seconds in (30.0, 300.0):
-            self.measure(f"{seconds:g} s", "lora", seconds=seconds)
+        self.measure(*(Case(f"{seconds:g} s", seconds=seconds) for seconds in (30.0, 300.0)))
+
+    def profile(self):
+        for kind in ("quiet", "lora", "psk-css"):
+            shares = time_shares(self.scene(Case(kind, kind)))
+            print(f"{kind}:", ", ".join(f"{name} {share:.0%}" for name, share in shares.items()))
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("parts", nargs="*", default=["cost", "cores", "channels", "length"])
+    parser.add_argument("parts", nargs="*", default=["cost", "cores", "channels", "length", "profile"])
     parser.add_argument("--peer-python", default="/usr/bin/python3", help="an interpreter with gr-lora_sdr")
     args = parser.parse_args()
-    with tempfile.TemporaryDirectory() as folder:
-        bench = Bench(folder, args.peer_python)
-        for part in args.parts:
-            getattr(bench, part)()
+    for part in args.parts:
+        with tempfile.TemporaryDirectory() as folder:
+            getattr(Bench(folder, args.peer_python), part)()
 
 
 if __name__ == "__main__":

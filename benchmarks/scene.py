@@ -30,25 +30,26 @@ class Scene:
     payloads: list  # in hex
 
 
-def _schedule(kind, offsets_hz, seconds, rng):
+def _schedule(kind, offsets_hz, seconds, sfs, rng):
     """(start in seconds, channel offset, payload, frame): whole rounds of every SF, in random order."""
     for offset_hz in offsets_hz if KINDS[kind] else ():
-        frames, busy_s = [], 0.0
-        while busy_s < 0.47 * seconds:
-            for sf in SPREADING_FACTORS:
-                payload = rng.bytes(16)
-                frames.append((payload, KINDS[kind](payload, sf)))
-                busy_s += frames[-1][1].chips / BANDWIDTH_HZ
+        round_s = sum(KINDS[kind](bytes(16), sf).chips for sf in sfs) / BANDWIDTH_HZ
+        rounds = max(1, round(seconds / 2 / round_s))
+        payloads = [(rng.bytes(16), sf) for sf in tuple(sfs) * rounds]
+        frames, busy_s = [(payload, KINDS[kind](payload, sf)) for payload, sf in payloads], rounds * round_s
         gaps_s, now_s = rng.dirichlet(np.full(len(frames) + 1, 2.0)) * (seconds - busy_s - 0.01), 0.0
         for index, gap_s in zip(rng.permutation(len(frames)), gaps_s, strict=False):
             yield now_s + gap_s, offset_hz, *frames[index]
             now_s += gap_s + frames[index][1].chips / BANDWIDTH_HZ
 
 
-def write_scene(folder, kind, channels=8, rate_hz=2e6, seconds=30.0, seed=1):
-    rng, stem = np.random.default_rng(seed), Path(folder, f"{kind}-{channels}-{seconds:g}")
+def write_scene(folder, kind, channels=8, rate_hz=2e6, seconds=30.0, seed=1, sfs=SPREADING_FACTORS):
+    rng, stem = (
+        np.random.default_rng(seed),
+        Path(folder, f"{kind}-{channels}-{rate_hz:.0f}-{seconds * 1e3:.0f}"),
+    )
     offsets_hz = ((np.arange(channels) - (channels - 1) / 2) * SPACING_HZ).tolist()
-    plan = sorted(_schedule(kind, offsets_hz, seconds, rng), key=lambda entry: -entry[0])
+    plan = sorted(_schedule(kind, offsets_hz, seconds, sfs, rng), key=lambda entry: -entry[0])
     payloads = [payload.hex() for _, _, payload, _ in plan]
     step, total = int(rate_hz), int(seconds * rate_hz)
     air = np.zeros(3 * step, np.complex64)  # no frame lasts two seconds
