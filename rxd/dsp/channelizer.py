@@ -16,6 +16,7 @@ from rxd.arrays import Floats, Samples, Singles
 from rxd.dsp.jit import kernel
 
 _BLOCK_S = 0.016  # short enough for latency; a block has 1024 to 4096 output samples
+_LONGEST_FFT = 1 << 17  # a longer one leaves the cache, which costs more than the shorter blocks' margins
 _MARGIN = 96  # output samples dropped at each end of a block; the filter is 90 dB down by then
 _FLAT_TO = 0.875  # of the bandwidth: half of it, the pulse's roll-off and the largest carrier offset
 _TONE_SHARE = 0.08  # of a channel's power in two bins. A chirp is spread far thinner, even at SF5
@@ -115,7 +116,8 @@ def _fresh(shape: tuple[int, int]) -> Samples:
 class Channelizer:
     def __init__(self, sample_rate_hz: float, bandwidth_hz: float) -> None:
         self.ratio = Fraction(sample_rate_hz) / Fraction(2 * bandwidth_hz)
-        wanted = min(4096, max(1024, 2 ** round(math.log2(2 * bandwidth_hz * _BLOCK_S))))
+        ideal = min(2 * bandwidth_hz * _BLOCK_S, float(_LONGEST_FFT / self.ratio))
+        wanted = min(4096, max(1024, 2 ** round(math.log2(ideal))))
         if self.ratio.denominator <= wanted:
             self._size: int = self.ratio.numerator << round(math.log2(wanted / self.ratio.denominator))
         else:

@@ -29,6 +29,8 @@ def channel_of(samples, rate_hz, bandwidth_hz, offset_hz):
         (250_100, 125e3, 0),
         (2.4e6, 500e3, 600e3),
         (250e3, 41_666.67, 1e3),
+        (16e6, 125e3, -6.3e6),
+        (20_000_003.7, 125e3, 20e3),
     ],
 )
 def test_any_rate_comes_out_at_exactly_two_samples_a_chip(rate_hz, bandwidth_hz, offset_hz):
