@@ -24,6 +24,7 @@ class Order:
     blocks: dict[float, Blocks]  # by bandwidth
     cut: tuple[int, Outcome] | None = None  # the stream ends at this sample, and the blocks are padded
     resume_sample: int = 0  # where it starts again after a cut
+    put_off: bool = False  # the lanes only store these blocks, and work on them with the next order's
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,6 +57,7 @@ class Bank:
                 tap.channelizer.extract(blocks, tap.centre_bin, room)
                 if place.inverted:
                     np.conjugate(room, out=room)
+            if not order.put_off:
                 results += lane.advance()
             if order.cut:
                 results += lane.flush()

@@ -54,6 +54,7 @@ class Receiver:
         detail: bool = False,
     ) -> None:
         self.position = self._origin = 0
+        self._put_off = False
         self._channelizers: dict[float, Channelizer] = {}
         taps, lanes_of = [], cache(_lanes_of)  # like channels share their modes, and so their work space
         for index, channel in enumerate(channels):
@@ -87,7 +88,7 @@ class Receiver:
     def feed(self, samples: Samples, *, more_at_hand: bool = False) -> list[Burst]:
         """Take the next samples, and return the bursts that have been finished since the last call.
 
-        With `more_at_hand`, workers are not waited for, and their bursts come from later calls.
+        With `more_at_hand`, work may be left running or put off, and its bursts come from later calls.
         """
         samples, slots = np.asarray(samples, np.complex64), self._workers.slots
         for first in range(0, len(samples), self._step):
@@ -98,10 +99,12 @@ class Receiver:
                 if (new := each.cut(part, slots.empty)).starts
             }
             if blocks:
-                self._workers.send(Order(blocks))
-                self._collect(everything=False)
+                # Taking two orders at once halves the calls, and the reloads of each lane into the cache.
+                self._send(Order(blocks, put_off=more_at_hand and not self._put_off))
         self.position += len(samples)
         if not more_at_hand:
+            if self._put_off:
+                self._send(Order({}))
             self._collect(everything=True)
         return self._merger.release(min(progress.done_sample for progress in self._progress))
 
@@ -116,6 +119,11 @@ class Receiver:
     def close(self) -> None:
         self._workers.close()
 
+    def _send(self, order: Order) -> None:
+        self._put_off = order.put_off
+        self._workers.send(order)
+        self._collect(everything=False)
+
     def _collect(self, *, everything: bool) -> None:
         for bank, progress in self._workers.collect(everything=everything):
             self._progress[bank] = progress
@@ -128,7 +136,7 @@ class Receiver:
         blocks = {
             hz: each.flush(self._workers.slots.empty) for hz, each in self._channelizers.items() if heard
         }
-        self._workers.send(Order(blocks, (self.position, outcome), self.position + count))
+        self._send(Order(blocks, (self.position, outcome), self.position + count))
         self._collect(everything=True)
         self._origin = self.position = self.position + count
         return self._merger.release(math.inf)

@@ -23,6 +23,7 @@ LIVE_BLOCK_S = 0.01  # a live stream is decoded as soon as this much of it is th
 MAX_BACKLOG_SAMPLES = 1 << 25  # 270 MB
 MAX_HISTORY_SAMPLES = 1 << 26
 _IDLE_STEP_S = 0.1
+_WORKERS_LAG_BLOCKS = 9  # how late a burst can come while the receiver catches up. Alone, it is one block
 
 
 def block_samples(sample_rate_hz: float) -> int:
@@ -79,7 +80,8 @@ class Pipeline:
         self._block = block_samples(sample_rate_hz)
         self._least = 1 if buffering.waits else min(math.ceil(LIVE_BLOCK_S * sample_rate_hz), self._block)
         backlog = min(round(buffering.backlog_s * sample_rate_hz), MAX_BACKLOG_SAMPLES)
-        history = min(round(buffering.history_s * sample_rate_hz), MAX_HISTORY_SAMPLES)
+        lag = self._block * (_WORKERS_LAG_BLOCKS if self.workers > 1 else 1) if buffering.history_s else 0
+        history = min(round(buffering.history_s * sample_rate_hz) + lag, MAX_HISTORY_SAMPLES)
         self._shed_above = None if buffering.waits else backlog
         # A radio goes on writing while the receiver works on one block: leave room for both.
         capacity = max(backlog, self._block) if buffering.waits else backlog + 2 * self._block

@@ -9,7 +9,7 @@ from rxd.channel import Channel
 from rxd.errors import InputError
 from rxd.receiver import warm_up
 from rxd.records import Outcome
-from rxd.service.pipeline import Buffering, Pipeline, decode_recording
+from rxd.service.pipeline import Buffering, Pipeline, block_samples, decode_recording
 from rxd.sources.base import Block
 from tests.support.scene import CENTER_HZ, FREQUENCY_HZ
 
@@ -116,3 +116,20 @@ def test_stopping_drains_the_ring_for_as_long_as_allowed(scene, drain_s, count):
     pipeline.run(bursts.extend)
     assert decoded(bursts) == expected(scene.frames[:count])
     assert pipeline.ring.samples_dropped == (0 if count else len(scene.samples))
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_a_burst_is_still_in_the_history_when_it_comes_late(scene, workers):
+    samples, block = np.tile(scene.samples, 4), block_samples(scene.rate_hz)
+    buffering, kept = Buffering(history_s=0.1), []
+    pipeline = Pipeline(CHANNELS, scene.rate_hz, CENTER_HZ, workers=workers, buffering=buffering)
+    for start in range(0, len(samples), block):
+        pipeline.ring.write(samples[start : start + block])
+        while pipeline.ring.backlog:
+            bursts = pipeline.step()[0]
+            kept += [
+                pipeline.ring.copy(burst.start_sample, burst.stop_sample) is not None for burst in bursts
+            ]
+    pipeline.close()
+    assert len(kept) > len(scene.frames)
+    assert all(kept)
