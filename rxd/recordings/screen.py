@@ -9,6 +9,7 @@ MAX_RATIO = 100.0  # a sample this far above the rest outweighs a short symbol
 FEW_SAMPLES = 256  # more large samples than this are a signal; the shortest frame is five times as long
 
 _GLANCE_STRIDE = 61  # odd, so that it meets I and Q in turn
+_PIECE_VALUES = 1 << 16  # still in the cache for the second pass
 _NOTHING: Samples = np.zeros(0, np.complex64)
 
 
@@ -33,8 +34,9 @@ class Screen:
 
     def _plainly_clean(self, samples: Samples) -> bool:
         values = samples.view(np.float32)
+        pieces = (values[first : first + _PIECE_VALUES] for first in range(0, len(values), _PIECE_VALUES))
         with np.errstate(invalid="ignore"):
-            peak = max(float(values.max()), -float(values.min()))
+            peak = float(np.max([(piece.max(), -piece.min()) for piece in pieces]))
         if not peak <= MAX_VALUE:  # or NaN
             return False
         if peak > MAX_RATIO * self._last_peak:

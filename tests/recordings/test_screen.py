@@ -3,6 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from rxd.recordings.screen import Screen
 from tests.support.iq_files import read, save
 
 COUNT = 140_000
@@ -64,6 +65,14 @@ def test_the_rare_steps_of_a_quiet_converter_are_untouched(tmp_path):
     found = screened(tmp_path, samples)
     assert np.array_equal(found.samples, samples)
     assert found.warnings == []
+
+
+@pytest.mark.parametrize("value", [np.nan, -np.inf, 1e9j])
+@pytest.mark.parametrize("place", [0, 40_000, 99_999])
+def test_a_bad_sample_is_found_anywhere_in_a_long_chunk(place, value):
+    samples = np.ones(100_000, np.complex64)
+    samples[place] = value
+    assert np.flatnonzero(Screen().clean(samples, last=True) != 1).tolist() == [place]
 
 
 def test_integers_read_as_floats_raise_the_question(tmp_path):
