@@ -8,6 +8,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
+from itertools import accumulate
 
 import numpy as np
 
@@ -44,7 +45,7 @@ class _UpChirps:
     cfo_bins: float  # right but for a whole number
     amplitude: float  # over the noise
     strength: float  # the power of eight windows' sum
-    scores: Floats  # of each window being an up-chirp
+    scores: list[float]  # of each window being an up-chirp
 
 
 def peak_offset(before: float, peak: float, after: float) -> float:
@@ -165,19 +166,19 @@ def _find_up_chirps(mode: Mode, samples: Samples, alarm: Alarm, first_chip: int)
     levels = np.abs(near).max(axis=1) if energy > _STRONG_ENERGY else np.abs(near[:, column])
     levels *= 2 * math.sqrt(energy)
     scores = np.minimum(np.maximum(levels - 0.5 * np.log1p(2 * np.pi * levels) - energy, -10), 10)
-    return _UpChirps(origin + turn - peak, cfo + turn, math.sqrt(energy), strength, scores)
+    return _UpChirps(origin + turn - peak, cfo + turn, math.sqrt(energy), strength, scores.tolist())
 
 
-def _score_ends(mode: Mode, scores: Floats) -> Floats:
+def _score_ends(mode: Mode, scores: list[float]) -> list[float]:
     """Per window from five before the alarm's: the score of the up-chirps stopping just before it."""
-    shape, sums = mode.waveform.preamble, np.concatenate([[0], np.cumsum(scores), np.full(2, scores.sum())])
-    ends = np.arange(_FIRST_END, _LAST_END + 1)
+    shape, sums, ends = mode.waveform.preamble, [0, *accumulate(scores)], range(_FIRST_END, _LAST_END + 1)
     if shape.least_up_count == WINDOWS:
-        return np.asarray(sums[ends] - sums[ends - WINDOWS])
-    result = sums[ends] - np.minimum.accumulate(sums)[ends - shape.least_up_count]
-    for sync in range(shape.sync_count):  # a sync chirp has no shift once in sixteen
-        result += np.maximum(0, sums[ends + sync + 1] - sums[ends + sync] - math.log(16))
-    return np.asarray(result)
+        return [sums[end] - sums[end - WINDOWS] for end in ends]
+    lowest = list(accumulate(sums, min))
+    syncs = [max(0, score - math.log(16)) for score in scores]  # one has no shift once in sixteen
+    return [
+        sums[end] - lowest[end - shape.least_up_count] + sum(syncs[end:][: shape.sync_count]) for end in ends
+    ]
 
 
 @kernel
@@ -237,9 +238,10 @@ def _search_down_chirps(
 
 def _guesses_of(mode: Mode, samples: Samples, ups: _UpChirps) -> list[Guess]:
     size, shape = mode.size, mode.waveform.preamble
-    ends = _score_ends(mode, ups.scores)
-    likely = np.flatnonzero(ends > ends.max() - 14)
-    ends, first_end = ends[likely[0] : likely[-1] + 1].copy(), _FIRST_END + int(likely[0])
+    scores = _score_ends(mode, ups.scores)
+    least = max(scores) - 14
+    likely = [index for index, score in enumerate(scores) if score > least]
+    ends, first_end = np.array(scores[likely[0] : likely[-1] + 1]), _FIRST_END + likely[0]
     gap = round(shape.down_start - shape.up_stop)
     slip = math.hypot(0.35, 8 * mode.usual_slip_chips)
     strong = ups.amplitude**2 > _STRONG_ENERGY

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from rxd.arrays import Floats, Ints, Samples
+from rxd.dsp.estimates import invert, solve_weighted
 from rxd.dsp.loops import measure_leakage, run_loops
 from rxd.dsp.phase import Evidence, PhaseFit, fit_phase, narrow_prior
 from rxd.dsp.symbols import PEAKS
@@ -178,10 +179,11 @@ class Refined(Demodulator):
             max(abs(drift), 1e-3 * self.mode.usual_drift_bins) * self.mode.bandwidth_hz / _LOWEST_CARRIER_HZ
         )
         basis = np.array([np.ones(len(times)), times, bend * times**2 / 2])
-        prior = np.eye(3)
-        prior[:2, :2] = np.linalg.inv(lock.cover[2:, 2:])
-        moments = basis @ (dd * delay + slope_d - fd * change) + prior[:, :2] @ lock.state[2:]
-        line = np.linalg.solve((basis * dd) @ basis.T + prior, moments)
+        prior, line = np.zeros((4, 3)), np.empty(3)
+        prior[:2, :2], prior[2, 2] = lock.cover[2:, 2:], 1
+        invert(prior[:3])
+        prior[3] = lock.state[2:] @ prior[:2]
+        solve_weighted(basis, dd, dd * delay + slope_d - fd * change, prior, line)
         self.path = Path(frequency + change, line @ basis, drift, line[1] + line[2] * bend * len(times) / 2)
 
     def _refit(self) -> None:

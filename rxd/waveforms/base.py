@@ -86,7 +86,7 @@ class Waveform(Protocol):
     def phase_laws(self) -> Sequence[Samples]:
         """Each way in which transmitters set a data symbol's phase, as a phasor for each shift."""
 
-    def read_sync(self, metrics: Floats) -> "Sync | None":
+    def read_sync(self, metrics: Singles) -> "Sync | None":
         """Read the sync chirps from their `[chirp, shift]` log-likelihood ratios."""
 
     def read_header(self, symbols: Symbols) -> Header: ...

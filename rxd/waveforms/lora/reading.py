@@ -6,7 +6,7 @@ from functools import cache, lru_cache
 
 import numpy as np
 
-from rxd.arrays import Floats, Ints, Samples
+from rxd.arrays import Floats, Ints, Samples, Singles
 from rxd.channel import LoraHeader, LoraOptions, WaveformName
 from rxd.dsp.chirps import Transmission, phasors
 from rxd.dsp.pulse import Pulse
@@ -90,7 +90,7 @@ class Lora:
         favoured = _COMMON_SYNC_WORDS if options.sync_words is None else options.sync_words
         self._sync_shifts, self._sync_bonus = _sync_table(sf, tuple(favoured))
 
-    def read_sync(self, metrics: Floats) -> Sync:
+    def read_sync(self, metrics: Singles) -> Sync:
         totals = metrics[0, self._sync_shifts[:, 0]] + metrics[1, self._sync_shifts[:, 1]] + self._sync_bonus
         best = int(totals.argmax())
         wanted = self._options.sync_words is None or best % 256 in self._options.sync_words

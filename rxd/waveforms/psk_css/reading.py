@@ -62,7 +62,7 @@ class PskCss:
             coding.raw_orders(raw)[:HEADER_SYMBOLS] if raw else np.ones(HEADER_SYMBOLS, np.int64)
         )
 
-    def read_sync(self, metrics: Floats) -> None:
+    def read_sync(self, metrics: Singles) -> None:
         """There are no sync chirps."""
 
     def rebuild(self, values: Ints, orders: Ints, up_count: int, sync: Sync | None) -> Transmission:
