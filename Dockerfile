@@ -27,7 +27,7 @@ ENV PATH=/opt/rxd/bin:$PATH \
     RXD_HEALTH_ADDRESS=127.0.0.1:9556
 USER 10001
 WORKDIR /var/lib/rxd
-RUN python -c "import rxd.receiver; rxd.receiver.warm_up()"
+RUN python -c "import rxd.scheduling; rxd.scheduling.warm_up()"
 
 # ZeroMQ and metrics
 EXPOSE 5556 9556

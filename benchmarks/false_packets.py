@@ -11,8 +11,8 @@ import numpy as np
 from benchmarks.link import BANDWIDTH_HZ, RATE_HZ
 from rxd.api import ArrayRecording
 from rxd.channel import SPREADING_FACTORS, Channel, LoraHeader, LoraOptions, RawFormat
-from rxd.dsp.channelizer import Channelizer
-from rxd.dsp.detector import Detector, decimate
+from rxd.receiver.channel_filter.channelizer import Channelizer
+from rxd.receiver.detection.detector import Detector, decimate
 from rxd.service.pipeline import decode_recording
 from rxd.transmit import add_noise
 

@@ -16,9 +16,10 @@ from functools import partial
 import numpy as np
 
 from rxd.arrays import Ints, Singles
-from rxd.waveforms.fec import CODES, Code, warm_up
-from rxd.waveforms.fec.decoder import to_priors
-from rxd.waveforms.fec.propagation import Propagation
+from rxd.receiver.decoding.ldpc import decode, warm_up
+from rxd.receiver.decoding.ldpc.decoder import to_priors
+from rxd.receiver.decoding.ldpc.propagation import Propagation
+from rxd.waveforms.fec import CODES, Code
 
 TARGET_LOSS = 0.01
 STEP_DB = 0.25
@@ -91,7 +92,7 @@ def ldpc_propagation(code: Code, size: Size, word: Ints, metrics: Singles) -> bo
 
 def ldpc(code: Code, size: Size, word: Ints, metrics: Singles) -> bool:
     accept = partial(np.array_equal, word[: size.data_symbols])
-    return code.decode(metrics, size.data_symbols, accept).data is not None
+    return decode(code, metrics, size.data_symbols, accept).data is not None
 
 
 def random_word(code: Code, size: Size, rng: np.random.Generator) -> Ints:

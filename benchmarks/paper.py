@@ -13,12 +13,13 @@ import numpy as np
 
 from benchmarks import theory
 from rxd.channel import RawFormat
-from rxd.receiver.coarse import Guess
+from rxd.receiver.coarse_sync.guesses import Guess
+from rxd.receiver.coarse_sync.preamble import fit_preamble
+from rxd.receiver.decoding.psk_css import PskCss
+from rxd.receiver.fine_sync.paper import Coherent, NonCoherent
 from rxd.receiver.mode import Mode
-from rxd.receiver.paper import Coherent, NonCoherent
-from rxd.receiver.preamble import fit_preamble
 from rxd.transmit import Impairments, add_noise, render
-from rxd.waveforms.psk_css import PskCss, coding
+from rxd.waveforms.psk_css import coding
 
 BANDWIDTH_HZ = 125e3
 LOOP_SNRS_DB = (-12, -11, -10, -9)

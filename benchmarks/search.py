@@ -15,7 +15,7 @@ from rxd.channel import Channel
 from rxd.diagnose.bandwidths import USUAL_HZ
 from rxd.diagnose.search import search
 from rxd.diagnose.survey import survey
-from rxd.receiver import Receiver, warm_up
+from rxd.scheduling import Receiver, warm_up
 from rxd.transmit import lora_frame, psk_css_frame
 from tests.support.signals import Memory, Sent, on_air
 

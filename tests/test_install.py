@@ -33,7 +33,7 @@ def test_the_wheel_has_every_file_and_runs_elsewhere(tmp_path):
         ).stdout
 
     (site / "rxd" / "__pycache__").touch()
-    assert python("-c", "from rxd.dsp import jit; print(jit.cache_folder(), jit.__file__)").startswith(
+    assert python("-c", "from rxd.compiler import jit; print(jit.cache_folder(), jit.__file__)").startswith(
         f"None {site}"
     )
     (tmp_path / "payloads").write_text("c0ffee\n")

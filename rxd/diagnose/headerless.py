@@ -12,9 +12,9 @@ from rxd.diagnose.listening import Stretch, listen
 from rxd.diagnose.probes import dechirper
 from rxd.diagnose.signals import Framing, carrier_hz, inside_band, symbol_samples
 from rxd.diagnose.streams import Stream, numbered
+from rxd.receiver.decoding.lora.blocks import decode_block
 from rxd.records import Burst
 from rxd.waveforms.lora import coding
-from rxd.waveforms.lora.blocks import decode_block
 
 _MOST_CHIPS = 1 << 21
 _FIRST_SYMBOLS = 8

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 from rxd.arrays import Samples
 from rxd.channel import Channel
 from rxd.diagnose.streams import Stream, numbered
-from rxd.receiver import Receiver
 from rxd.records import Burst
+from rxd.scheduling import Receiver
 
 
 @dataclass(slots=True, eq=False)

@@ -13,8 +13,8 @@ from rxd.diagnose.listening import mirror_burst
 from rxd.diagnose.search import Candidate, search
 from rxd.diagnose.signals import Signal, channels_for, has_header, signals_of, without_ghosts
 from rxd.diagnose.streams import Stream, Swapped, numbered
-from rxd.receiver import Receiver
 from rxd.records import Burst, Tracks
+from rxd.scheduling import Receiver
 
 MOST_BURSTS = 5000
 MOST_DETAILED = 40

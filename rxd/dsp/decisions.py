@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from rxd.arrays import Complexes, Floats, Ints, Samples, Singles
-from rxd.dsp.jit import kernel
+from rxd.compiler.jit import kernel
 
 # Per symbol: its spectrum, the gain that scales and turns it, and kappa; then each shift's phase.
 Soft = tuple[Singles, Complexes, Floats, Samples]

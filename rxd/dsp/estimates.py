@@ -1,7 +1,7 @@
 """Updating a small Gaussian estimate in place. numpy's calls would cost far more than the arithmetic."""
 
 from rxd.arrays import Floats
-from rxd.dsp.jit import kernel
+from rxd.compiler.jit import kernel
 
 
 @kernel

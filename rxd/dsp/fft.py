@@ -9,8 +9,8 @@ from functools import cache
 import numpy as np
 
 from rxd.arrays import Complexes, Singles
+from rxd.compiler.jit import kernel
 from rxd.dsp import simd
-from rxd.dsp.jit import kernel
 from rxd.dsp.simd import HALF, LANES, load, load_half, splat, splat_half, store
 
 

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 from rxd.arrays import Floats, Singles
-from rxd.dsp.jit import kernel
+from rxd.compiler.jit import kernel
 from rxd.dsp.simd import LANES, aligned_zeros
 
 FARROW_ORDER = 5

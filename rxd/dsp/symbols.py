@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rxd.arrays import Complexes, Floats, Ints, Samples, Singles
+from rxd.compiler.jit import kernel
 from rxd.dsp.fft import dechirp_fft, dechirp_plan
-from rxd.dsp.jit import kernel
 from rxd.dsp.pulse import Pulse, farrow_filter
 from rxd.dsp.simd import LANES, aligned_zeros, any_above, load, load_columns, splat, store
 

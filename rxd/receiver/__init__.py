@@ -1,6 +1,1 @@
-"""The one receiver: channel filter, detector, coarse sync, fine sync, demodulator and frame decoder."""
-
-from rxd.receiver.receiver import Receiver
-from rxd.receiver.warm import is_compiled, warm_up
-
-__all__ = ["Receiver", "is_compiled", "warm_up"]
+"""The signal path, one folder a stage. docs/architecture.md draws it. Nothing here does I/O."""

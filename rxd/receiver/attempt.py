@@ -7,17 +7,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from rxd.channel import ReceiverName
-from rxd.dsp.detector import Alarm
 from rxd.dsp.symbols import MARGIN_CHIPS
-from rxd.receiver.coarse import guess_bursts, windows_needed
-from rxd.receiver.demodulator import Demodulator
+from rxd.receiver.channel_filter.stream import Excerpt, Stream
+from rxd.receiver.coarse_sync.guesses import guess_bursts, windows_needed
+from rxd.receiver.coarse_sync.preamble import fit_preamble
+from rxd.receiver.contract import BodyReader, Header, Reading
+from rxd.receiver.detection.detector import Alarm
+from rxd.receiver.fine_sync.demodulator import Demodulator
+from rxd.receiver.fine_sync.paper import Coherent, NonCoherent
+from rxd.receiver.fine_sync.refined.receiver import Refined
 from rxd.receiver.mode import Mode
-from rxd.receiver.paper import Coherent, NonCoherent
-from rxd.receiver.preamble import fit_preamble
-from rxd.receiver.refined import Refined
-from rxd.receiver.stream import Excerpt, Stream
 from rxd.records import Outcome
-from rxd.waveforms.base import BodyReader, Header, Reading
 
 DEMODULATORS: dict[ReceiverName, type[Demodulator]] = {
     "refined": Refined,

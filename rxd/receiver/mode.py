@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from rxd.dsp.symbols import SymbolReader
-from rxd.waveforms.base import Waveform
+from rxd.receiver.contract import Waveform
 
 CLOCK_PPM = 25.0  # standard deviations that the estimators assume before they see a burst
 DRIFT_HZ_PER_S = 400.0

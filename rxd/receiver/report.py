@@ -8,10 +8,11 @@ import numpy as np
 from rxd.arrays import Ints
 from rxd.channel import Channel
 from rxd.receiver.attempt import Attempt
-from rxd.receiver.demodulator import Demodulator
+from rxd.receiver.contract import Reading
+from rxd.receiver.fine_sync.demodulator import Demodulator
 from rxd.receiver.mode import Mode
 from rxd.records import Burst, Detail, Tracks
-from rxd.waveforms.base import Reading, split_values
+from rxd.waveforms.symbols import split_values
 
 
 @dataclass(frozen=True, slots=True)

@@ -15,7 +15,7 @@ from rxd.service.ring import Ring
 from rxd.sources.base import Block
 
 if TYPE_CHECKING:
-    from rxd.receiver import Receiver
+    from rxd.scheduling import Receiver
 
 BLOCK_S = 0.125  # the receiver is cheapest on blocks of about this length
 MAX_BLOCK_SAMPLES = 1 << 21
@@ -36,11 +36,11 @@ def available_cores() -> int:
 
 def load_receiver(announce: Callable[[str], object]) -> None:
     """Load the kernels now, not at the first burst. `announce` hears of it if that will be slow."""
-    from rxd import receiver
+    from rxd import scheduling
 
-    if not receiver.is_compiled():
+    if not scheduling.is_compiled():
         announce("compiling the receiver for this machine, which is done once and can take a minute")
-    receiver.warm_up()
+    scheduling.warm_up()
     gc.freeze()  # or each full collection would pause every thread to walk the compiler's objects
 
 
@@ -100,7 +100,7 @@ class Pipeline:
 
     def _open_receiver(self) -> "Receiver":
         if self._receiver is None:
-            from rxd.receiver import Receiver
+            from rxd.scheduling import Receiver
 
             self._receiver = Receiver(
                 self.channels, self.sample_rate_hz, self.center_hz, workers=self.workers, detail=self._detail

@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rxd.dsp import pilots
 from rxd.dsp.estimates import observe, solve_weighted
-from rxd.dsp.loops import MOST_ENERGY
+from rxd.receiver.coarse_sync import pilots
+from rxd.receiver.fine_sync.refined.loops import MOST_ENERGY
 
 seeds = st.integers(0, 999).map(np.random.default_rng)
 

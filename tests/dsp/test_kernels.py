@@ -8,12 +8,12 @@ from scipy import signal, special
 
 from rxd.dsp.chirps import phasors
 from rxd.dsp.decisions import fill_likeliest, fill_metrics
-from rxd.dsp.detector import decimate
 from rxd.dsp.fft import dechirp_fft, dechirp_plan, up_chirp
-from rxd.dsp.loops import leakage, log_bessel
-from rxd.dsp.phase import Evidence, fit_phase, narrow_prior
 from rxd.dsp.pulse import Pulse, halfband_taps
 from rxd.dsp.symbols import SymbolReader
+from rxd.receiver.detection.detector import decimate
+from rxd.receiver.fine_sync.refined.loops import leakage, log_bessel
+from rxd.receiver.fine_sync.refined.phase import Evidence, fit_phase, narrow_prior
 from rxd.transmit import Impairments, psk_css_frame, render
 from rxd.waveforms.psk_css.coding import PULSE, modulate
 

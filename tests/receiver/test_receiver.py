@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from benchmarks import crowding, link
 from rxd import Channel, LoraHeader, LoraOptions, Outcome, RawFormat, decode
-from rxd.receiver import Receiver, lane
+from rxd.scheduling import Receiver, lane
 from rxd.transmit import Impairments, add_noise, lora_frame, psk_css_frame, raw_burst, render
 from rxd.waveforms import psk_css
 from rxd.waveforms.lora import coding as lora_coding

@@ -8,7 +8,7 @@ import pytest
 from benchmarks import paper, sensitivity, theory
 from benchmarks.false_packets import bursts_in_noise
 from benchmarks.link import lora_link, psk_link, raw_link, recorded_link, run
-from rxd.receiver.paper import Coherent, Loop, NonCoherent
+from rxd.receiver.fine_sync.paper import Coherent, Loop, NonCoherent
 
 
 @pytest.mark.parametrize(

@@ -7,8 +7,8 @@ import pytest
 
 from rxd.channel import Channel
 from rxd.errors import InputError
-from rxd.receiver import warm_up
 from rxd.records import Outcome
+from rxd.scheduling import warm_up
 from rxd.service.pipeline import Buffering, Pipeline, block_samples, decode_recording
 from rxd.sources.base import Block
 from tests.support.scene import CENTER_HZ, FREQUENCY_HZ

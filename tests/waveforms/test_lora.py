@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rxd import InputError, LoraHeader
+from rxd.receiver.decoding.lora.blocks import decode_block
 from rxd.transmit import lora_frame
 from rxd.waveforms.lora import coding
-from rxd.waveforms.lora.blocks import decode_block
 
 
 def test_the_worked_example():

@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rxd import InputError, RawFormat
+from rxd.receiver.decoding.lists import best_first
 from rxd.recordings import open_recording
 from rxd.transmit import Impairments, psk_css_frame, raw_burst, render
-from rxd.waveforms.base import best_first
 from rxd.waveforms.psk_css import coding
 
 

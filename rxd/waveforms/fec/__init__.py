@@ -5,13 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rxd.arrays import Ints, Singles
-from rxd.waveforms.fec import decoder
-from rxd.waveforms.fec.decoder import Beliefs, Decoded
+from rxd.arrays import Ints
 from rxd.waveforms.fec.field import POLYNOMIALS
 from rxd.waveforms.fec.graph import Graph, graph_of
 
-__all__ = ["CODES", "Beliefs", "Code", "Decoded", "warm_up"]
+__all__ = ["CODES", "Code"]
 
 MAX_DATA_SYMBOLS = 1174  # 1023 bytes and the CRC, at 7 bits
 
@@ -41,18 +39,6 @@ class Code:
             raise ValueError(f"a data symbol does not fit in {bits} bits")
         return graph.encode(data)
 
-    def decode(self, metrics: Singles, data_symbols: int, accept: Callable[[Ints], bool]) -> Decoded:
-        """Find data that `accept`, the CRC, passes.
-
-        `metrics[s, v]` is the natural log-likelihood of value v at symbol s, up to a constant for each
-        symbol. It may be overwritten.
-        """
-        bits = metrics.shape[-1].bit_length() - 1
-        graph = self.graph(data_symbols, bits)
-        if metrics.shape != (graph.symbols, 1 << bits):
-            raise ValueError(f"metrics have the shape {metrics.shape}, not {(graph.symbols, 1 << bits)}")
-        return decoder.decode(graph, np.require(metrics, np.float32, ["C", "W", "A"]), accept)
-
 
 CODES = {
     code.name: code
@@ -61,11 +47,3 @@ CODES = {
         Code("fec-light", 2, lambda data_symbols: data_symbols // 10 + 2),
     )
 }
-
-
-def warm_up() -> None:
-    """Load or compile every kernel, by decoding a frame whose CRC never passes."""
-    code, data_symbols, bits = CODES["fec"], 5, 7
-    metrics = np.zeros((code.symbol_count(data_symbols, bits), 1 << bits), np.float32)
-    metrics[:, 0] = 10
-    code.decode(metrics, data_symbols, lambda _: False)

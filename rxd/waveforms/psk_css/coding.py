@@ -11,8 +11,8 @@ from rxd.channel import MAX_RAW_SYMBOLS, PSK_ORDERS, SPREADING_FACTORS, RawForma
 from rxd.dsp.chirps import Transmission
 from rxd.dsp.pulse import Pulse
 from rxd.errors import InputError
-from rxd.waveforms.base import HEADER_SYMBOLS, split_values
 from rxd.waveforms.fec import CODES
+from rxd.waveforms.symbols import HEADER_SYMBOLS, split_values
 
 PULSE = Pulse(roll_off=0.25, span_chips=8)
 CODINGS = ("none", *CODES)

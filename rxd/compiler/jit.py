@@ -1,0 +1,110 @@
+"""How kernels are compiled, and where the machine code is kept between runs."""
+
+import contextlib
+import hashlib
+import inspect
+import os
+import re
+import tempfile
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core.caching import FunctionCache
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_PACKAGE = Path(__file__).parents[1]
+_IMPORT = re.compile(r"^from rxd\.?([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+# Everything but the assumption that values are finite.
+_FAST_MATH = {"nsz", "arcp", "contract", "afn", "reassoc"}
+
+
+def _is_writable(folder: Path) -> bool:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return False
+    return True
+
+
+@cache
+def cache_folder() -> Path | None:
+    """The first writable place for compiled kernels. numba will not even read from any other."""
+    user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
+    places = (
+        os.environ.get("RXD_CACHE_DIR"),
+        os.environ.get("CACHE_DIRECTORY", "").partition(":")[0],  # systemd's CacheDirectory=
+        os.environ.get("NUMBA_CACHE_DIR"),
+        Path(__file__).parents[1] / "__pycache__",
+        Path(user_cache, "rxd"),
+    )
+    return next((Path(place) for place in places if place and _is_writable(Path(place))), None)
+
+
+@cache
+def _imported_files(source: Path) -> tuple[Path, ...]:
+    """The files of rxd that a source file imports."""
+    files: list[Path] = []
+    for module, names in _IMPORT.findall(source.read_text()):
+        folder = _PACKAGE.joinpath(*module.split("."))
+        files += [folder.with_suffix(".py"), *(folder / f"{name}.py" for name in re.findall(r"\w+", names))]
+    return tuple(file for file in files if file.is_file())
+
+
+@cache
+def sources_digest(source: Path = _PACKAGE / "scheduling" / "warm.py") -> str:
+    """A short name for a source file and all that it imports from rxd: by default, the whole receiver."""
+    files, waiting = set(), [source]
+    while waiting:
+        if (file := waiting.pop()) not in files:
+            files.add(file)
+            waiting += _imported_files(file)
+    texts = b"".join(file.read_bytes() for file in sorted(files))
+    return hashlib.sha256(bytes(source) + texts).hexdigest()[:12]
+
+
+class _QuickCache(FunctionCache):  # type: ignore[misc]
+    """Loads machine code without first importing the whole compiler, which takes 0.4 s and 40 MB."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return self._load_overload(sig, target_context)
+        except Exception:  # a damaged file, or a numba that works differently: compile afresh
+            with contextlib.suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with contextlib.suppress(OSError):  # a full disk costs the next start its time, and no more
+            super().save_overload(sig, data)
+
+
+def kernel(function: Function) -> Function:
+    """Compile `function` on first use. It runs without the GIL and cannot allocate: pass it its work space.
+
+    numba notices only changes to a kernel's own file, not to the kernels that it calls. So the cache is
+    keyed by that file and by everything that it imports from rxd.
+    """
+    folder = cache_folder()
+    others_cache = numba.config.CACHE_DIR
+    if folder:
+        digest = sources_digest(Path(inspect.getfile(function)))
+        numba.config.CACHE_DIR = str(folder / f"kernels-{digest}")
+    try:
+        compile_lazily = numba.njit(
+            nogil=True,
+            fastmath=_FAST_MATH,
+            error_model="numpy",
+            no_cfunc_wrapper=True,
+            _nrt=False,  # no reference counting, which costs more than a short FFT
+        )
+        compiled = compile_lazily(function)
+        if folder:
+            compiled._cache = _QuickCache(function)
+        return cast(Function, compiled)
+    finally:
+        numba.config.CACHE_DIR = others_cache

@@ -1,0 +1,64 @@
+"""One channel's recent past."""
+
+import mmap
+from dataclasses import dataclass
+
+import numpy as np
+
+from rxd.arrays import Samples
+from rxd.dsp.simd import LANES
+
+LEAD_CHIPS = LANES // 2  # that the detector's filter reads before its first output
+_SLACK_SAMPLES = 1 << 17  # arrive, at the least, before the held ones are moved to the front again
+
+
+def _reserve(count: int) -> Samples:
+    """Pages that take no memory until written, and go back to the system when dropped, unlike malloc's."""
+    return np.frombuffer(mmap.mmap(-1, 8 * count, access=mmap.ACCESS_COPY), np.complex64)
+
+
+class Stream:
+    """Samples at two a chip, indexed by chip. It grows while a long burst needs them, and shrinks after."""
+
+    def __init__(self) -> None:
+        self._buffer: Samples = np.zeros(2 * LEAD_CHIPS, np.complex64)
+        self._first, self._stop = -2 * LEAD_CHIPS, 0  # in samples
+        self._limit = 0  # how much of the buffer is used
+
+    @property
+    def stop_chips(self) -> int:
+        return self._stop // 2
+
+    def view(self, start_chips: int, stop_chips: int) -> Samples:
+        assert 2 * start_chips >= self._first
+        return self._buffer[2 * start_chips - self._first : min(2 * stop_chips, self._stop) - self._first]
+
+    def grow(self, count: int, keep_from_chips: int) -> Samples:
+        """Room for `count` more samples."""
+        keep = min(max(2 * keep_from_chips, self._first), self._stop // 2 * 2)
+        needed = self._stop + count - keep
+        full = self._stop + count - self._first > self._limit
+        roomy = self._limit > 3 * (needed + _SLACK_SAMPLES)
+        if full and keep == self._first and needed <= len(self._buffer):  # nothing can go
+            self._limit = needed
+        elif full or roomy:
+            held = self._buffer[keep - self._first : self._stop - self._first]
+            self._limit = max(0 if roomy else self._limit, needed + _SLACK_SAMPLES)
+            if roomy or self._limit > len(self._buffer):
+                self._buffer = _reserve(3 * self._limit)
+            self._buffer[: len(held)] = held
+            self._first = keep
+        self._stop += count
+        return self._buffer[self._stop - count - self._first : self._stop - self._first]
+
+
+@dataclass(slots=True)
+class Excerpt:
+    """The part of a stream that one burst may see."""
+
+    stream: Stream
+    start_chips: int
+    stop_chips: int
+
+    def samples(self) -> Samples:
+        return self.stream.view(self.start_chips, self.stop_chips)

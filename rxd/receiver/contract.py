@@ -1,0 +1,98 @@
+"""The contract between the one receiver and a waveform."""
+
+from collections.abc import Generator, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from rxd.arrays import Floats, Ints, Samples, Singles
+from rxd.channel import WaveformName
+from rxd.dsp.chirps import Transmission
+from rxd.dsp.pulse import Pulse
+from rxd.records import Outcome, Packet
+
+
+@dataclass(frozen=True, slots=True)
+class Preamble:
+    """Where the known chirps lie, in symbols from the first data symbol."""
+
+    up_stop: float
+    down_start: float
+    down_count: int
+    sync_count: int = 0  # chirps of unknown shift after the up-chirps
+    least_up_count: int = 8  # below 8, the sender chooses how many up-chirps there are
+
+
+class Symbols(Protocol):
+    """A burst's data symbols as the receiver demodulates them. A value is a shift followed by phase bits."""
+
+    has_phase: bool
+
+    def metrics(self, start: int, stop: int) -> Singles:
+        """`[symbol, value]`: the log-likelihood ratio against noise."""
+
+    def likeliest(self, start: int, stop: int) -> tuple[Ints, Floats]:
+        """Each symbol's few best values, and how many nats each lies below the first."""
+
+    def assume(self, start: int, values: Ints, probabilities: Floats) -> None:
+        """Tell synchronisation what the decoder believes of the symbols from `start` on."""
+
+    def passes(self) -> Iterator[None]:
+        """Refine synchronisation before each step. Stop at the first that decodes."""
+
+    def is_present(self) -> bool:
+        """Whether the signal lasted through all the symbols."""
+
+
+@dataclass(frozen=True, slots=True)
+class Reading:
+    outcome: Outcome
+    packet: Packet | None = None
+    values: Ints | None = None  # of every data symbol, as sent
+
+
+# A body's reader yields the PSK order of each further run of symbols that it needs, and is resumed once
+# they are demodulated.
+BodyReader = Generator[Ints, None, Reading]
+
+
+@dataclass(frozen=True, slots=True)
+class Header:
+    log_likelihood: float  # of the first symbols under this header, against noise
+    body: BodyReader | None  # None if no valid header fits
+    checked: bool = True  # false where any symbols would do, so that the preamble is the only evidence
+
+
+class Waveform(Protocol):
+    """One waveform at one spreading factor, with a channel's options."""
+
+    @property
+    def name(self) -> WaveformName: ...
+    @property
+    def sf(self) -> int: ...
+    @property
+    def preamble(self) -> Preamble: ...
+    @property
+    def matched_pulse(self) -> Pulse: ...
+    @property
+    def first_orders(self) -> Ints:
+        """The PSK orders of the symbols that `read_header` needs."""
+
+    @property
+    def phase_laws(self) -> Sequence[Samples]:
+        """Each way in which transmitters set a data symbol's phase, as a phasor for each shift."""
+
+    def read_sync(self, metrics: Singles) -> "Sync | None":
+        """Read the sync chirps from their `[chirp, shift]` log-likelihood ratios."""
+
+    def read_header(self, symbols: Symbols) -> Header: ...
+
+    def rebuild(self, values: Ints, orders: Ints, up_count: int, sync: "Sync | None") -> Transmission:
+        """The burst that sent these data symbols, up to each chirp's phase."""
+
+
+@dataclass(frozen=True, slots=True)
+class Sync:
+    word: int
+    shifts: tuple[int, ...]
+    log_likelihood: float
+    wanted: bool

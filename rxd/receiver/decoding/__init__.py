@@ -1,0 +1,1 @@
+"""Stage 5: from the symbols' likelihoods to a header and a payload."""

@@ -1,0 +1,1 @@
+"""The default receiver, which fits timing, frequency and phase to the whole burst."""

@@ -1,0 +1,57 @@
+"""What a receiver keeps must follow the bursts in progress, not the length of the stream."""
+
+import gc
+
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from rxd import Channel, Outcome
+from rxd.receiver.channel_filter.stream import Stream
+from rxd.receiver.fine_sync.demodulator import Demodulator
+from rxd.scheduling import Receiver
+from rxd.transmit import add_noise, lora_frame, psk_css_frame, render
+
+
+@given(st.lists(st.tuples(st.integers(1, 150_000), st.integers(0, 400_000)), max_size=25))
+def test_a_stream_keeps_what_is_asked_for(steps):
+    stream, stop, kept = Stream(), 0, 0
+    for count, look_back_chips in steps:
+        kept = max(kept, stop // 2 - look_back_chips)
+        stream.grow(count, kept)[:] = np.arange(stop, stop + count)
+        stop += count
+        np.testing.assert_array_equal(stream.view(kept, stop), np.arange(2 * kept, stop))
+
+
+def test_a_stream_gives_back_a_long_bursts_memory():
+    stream = Stream()
+    for _ in range(100):
+        stream.grow(30_000, 0)
+    assert 3_000_000 <= stream._limit < 3_200_000
+    for _ in range(100):
+        stream.grow(30_000, stream.stop_chips - 10_000)
+        assert stream._limit < 200_000
+    assert len(stream._buffer) < 600_000
+
+
+def test_a_finished_burst_is_freed_without_the_garbage_collector():
+    frames = [lora_frame(bytes(16), 7), psk_css_frame(bytes(16), 7), psk_css_frame(bytes(16), 7, 4, "fec")]
+    parts = [render(frame, 125e3, 250e3).samples for frame in frames]
+    parts += [part[: len(part) * 7 // 8] for part in parts[:2]]
+    samples = np.concatenate([np.pad(part, (0, 30_000)) for part in parts])
+    add_noise(samples, 1.0, np.random.default_rng(0))
+
+    def demodulators():
+        return sum(isinstance(each, Demodulator) for each in gc.get_objects())
+
+    gc.collect()
+    gc.disable()
+    try:
+        before = demodulators()
+        receiver = Receiver([Channel(receiver=name) for name in ("refined", "coherent")], 250e3)
+        outcomes = {burst.outcome for burst in receiver.feed(samples)}
+        assert Outcome.DECODED in outcomes
+        assert len(outcomes) > 1
+        assert demodulators() == before
+    finally:
+        gc.enable()
