@@ -1,8 +1,10 @@
 """What the receiver reports. Outputs turn these records into wire formats."""
 
 import enum
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
+
+import numpy as np
 
 from rxd.arrays import Floats, Samples, Singles
 from rxd.channel import ReceiverName, WaveformName
@@ -40,6 +42,25 @@ class Tracks:
     timing_chips: Floats  # how late the symbol is on a nominal clock started at `data_start_sample`
     frequency_hz: Floats  # carrier minus the channel's frequency
     phase_rad: Floats  # carrier phase, less the ramp of the burst's `cfo_hz`
+    gain_db: Floats = field(default_factory=lambda: np.zeros(0))  # the signal's level over the burst's mean
+
+
+@dataclass(frozen=True, slots=True)
+class Conditions:
+    """What was measured of the air during a burst, besides its noise. All are zero on a clean channel."""
+
+    fade_depth_db: float = 0.0  # how far the weakest tenth of the symbols lay below the burst's mean level
+    carrier_jump_hz: float = 0.0  # the largest step of the carrier between two symbols
+    blanked_share: float = 0.0  # of the burst's samples, zeroed as impulses
+    interfered_share: float = 0.0  # of the burst's duration, under another signal that stood above the noise
+
+
+@dataclass(frozen=True, slots=True)
+class Damaged:
+    """The best guess at a payload that failed its checks."""
+
+    payload: bytes
+    doubtful: tuple[int, ...]  # the indices of the bytes that may well be wrong
 
 
 @dataclass(frozen=True, slots=True)
@@ -79,3 +100,6 @@ class Burst:
     tracks: Tracks
     detail: Detail | None = None
     error: str | None = None  # the traceback of an INTERNAL_ERROR, for the log
+    conditions: Conditions = Conditions()
+    damaged: Damaged | None = None  # of a failed frame whose header held. Published only on request
+    constellation: Samples | None = None  # PSK-CSS only: as in `Detail`, but always there
