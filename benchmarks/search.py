@@ -12,9 +12,9 @@ import time
 import numpy as np
 
 from rxd.channel import Channel
-from rxd.diagnose.bandwidths import USUAL_HZ
-from rxd.diagnose.search import search
-from rxd.diagnose.survey import survey
+from rxd.diagnose.search.bandwidths import USUAL_HZ
+from rxd.diagnose.search.candidates import search
+from rxd.diagnose.search.survey import survey
 from rxd.scheduling import Receiver, warm_up
 from rxd.transmit import lora_frame, psk_css_frame
 from tests.support.signals import Memory, Sent, on_air

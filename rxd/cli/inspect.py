@@ -14,10 +14,11 @@ from typing import TYPE_CHECKING
 
 from rxd.cli import flags
 from rxd.cli.progress import progress_bar
-from rxd.cli.tables import encodable, escape_text
-from rxd.diagnose.findings import Finding
+from rxd.cli.tables import encodable
+from rxd.diagnose.explain.advice import Finding
 from rxd.diagnose.streams import Spool, Stream, Watched
 from rxd.errors import InputError
+from rxd.escaping import escape_text
 from rxd.logs import note
 from rxd.recordings import Recording, open_recording
 from rxd.service.pipeline import available_cores, load_receiver
@@ -95,8 +96,8 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _write_report(path: Path, inspection: "Inspection", stream: Stream) -> None:
-    from rxd.diagnose.plots import spectrogram
-    from rxd.diagnose.report import render_report
+    from rxd.diagnose.report.page import render_report
+    from rxd.diagnose.report.plots import spectrogram
 
     try:
         path.write_text(render_report(inspection, spectrogram(stream)), encoding="utf-8")

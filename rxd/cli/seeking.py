@@ -9,14 +9,14 @@ from rxd.channel import Channel
 from rxd.cli import flags
 from rxd.cli.progress import progress_bar
 from rxd.config import Config, check_channels
-from rxd.diagnose.failures import Failures
-from rxd.diagnose.findings import Finding
+from rxd.diagnose.explain.advice import Finding
+from rxd.diagnose.explain.failed_bursts import Failures
 from rxd.diagnose.streams import Spool, Stream, Swapped, Watched
 from rxd.logs import note
 from rxd.recordings import Recording
 
 if TYPE_CHECKING:
-    from rxd.diagnose.survey import Survey
+    from rxd.diagnose.search.survey import Survey
 
 PIPE_SAMPLES = 1 << 24  # kept of a pipe, for a search or a hint
 PIPE_PATIENCE_S = 3.0  # how long a search waits for a pipe that a radio fills in real time
@@ -63,7 +63,7 @@ class Seeker:
             self._spool.stop_keeping()
 
     def _search(self) -> "Survey":
-        from rxd.diagnose.survey import survey
+        from rxd.diagnose.search.survey import survey
 
         if self._spool:
             self._spool.fill(PIPE_PATIENCE_S)
@@ -82,9 +82,9 @@ class Seeker:
             if not self.channels:
                 self.move()
             return
-        from rxd.diagnose.remarks import remarks, title
-        from rxd.diagnose.signals import channels_for, needs_swap
-        from rxd.diagnose.survey import with_default
+        from rxd.diagnose.explain.signal_notes import remarks, title
+        from rxd.diagnose.search.signals import channels_for, needs_swap
+        from rxd.diagnose.search.survey import with_default
 
         found, rate_hz, center_hz = self._search(), self._recording.sample_rate_hz, self._recording.center_hz
         if self._args.swap_iq is None and needs_swap(found.signals):
@@ -108,8 +108,8 @@ class Seeker:
         """After nothing has decoded at the centre, go to where the signals are that the flags describe."""
         if self._placed or self._blind or self._found or (self._spool and not self._spool.whole):
             return False
-        from rxd.diagnose.remarks import rate_findings
-        from rxd.diagnose.signals import channels_for
+        from rxd.diagnose.explain.signal_notes import rate_findings
+        from rxd.diagnose.search.signals import channels_for
 
         asked, rate_hz, found = self._tried[0], self._recording.sample_rate_hz, self._search()
         places = [
@@ -132,7 +132,7 @@ class Seeker:
         return bool(self.channels)
 
     def explain(self, failures: Failures, workers: int) -> Finding:
-        from rxd.diagnose.hints import Attempt, explain
+        from rxd.diagnose.explain.silent_replay import Attempt, explain
 
         path = None if self._spool else self._args.file
         format = self._recording.format

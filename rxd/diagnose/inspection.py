@@ -5,12 +5,12 @@ from typing import Any
 
 from rxd.channel import Channel
 from rxd.config.channel import channel_table, channel_toml
-from rxd.diagnose.findings import Finding
-from rxd.diagnose.health import Excerpts, check_health
-from rxd.diagnose.remarks import WAVEFORM_TITLES, remarks
-from rxd.diagnose.signals import Signal, channels_for, needs_swap
+from rxd.diagnose.explain.advice import Finding
+from rxd.diagnose.explain.recording_faults import Excerpts, check_health
+from rxd.diagnose.explain.signal_notes import WAVEFORM_TITLES, remarks
+from rxd.diagnose.search.signals import Signal, channels_for, needs_swap
+from rxd.diagnose.search.survey import census, survey
 from rxd.diagnose.streams import Stream
-from rxd.diagnose.survey import census, survey
 from rxd.records import Outcome
 from rxd.units import format_hz, format_rate
 

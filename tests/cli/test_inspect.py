@@ -8,7 +8,7 @@ from html.parser import HTMLParser
 import numpy as np
 import pytest
 
-from rxd.diagnose.survey import MOST_DETAILED
+from rxd.diagnose.search.survey import MOST_DETAILED
 from rxd.recordings import RecordingWriter
 from rxd.transmit import lora_frame, psk_css_frame
 from tests.support.daemon import json_lines, run_rxd

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from rxd import Channel, modulate
-from rxd.diagnose import hints
-from rxd.diagnose.failures import Failures
+from rxd.diagnose.explain import silent_replay as hints
+from rxd.diagnose.explain.failed_bursts import Failures
 from rxd.diagnose.streams import BLOCK_SAMPLES, Spool
 from rxd.transmit import add_noise
 from tests.support.signals import Memory, on_air

@@ -8,9 +8,9 @@ import scipy.fft
 
 from rxd.arrays import Samples, Singles
 from rxd.channel import MAX_RAW_SYMBOLS, Channel, LoraHeader, RawFormat
-from rxd.diagnose.listening import Stretch, listen
-from rxd.diagnose.probes import dechirper
-from rxd.diagnose.signals import Framing, carrier_hz, inside_band, symbol_samples
+from rxd.diagnose.search.probes import dechirper
+from rxd.diagnose.search.signals import Framing, carrier_hz, inside_band, symbol_samples
+from rxd.diagnose.search.stretches import Stretch, listen
 from rxd.diagnose.streams import Stream, numbered
 from rxd.receiver.decoding.lora.blocks import decode_block
 from rxd.records import Burst

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from rxd.arrays import Samples
-from rxd.diagnose.measure import Chirps, measure
-from rxd.diagnose.probes import PEAK_RATIO, Glimpse, probe
+from rxd.diagnose.search.measure import Chirps, measure
+from rxd.diagnose.search.probes import PEAK_RATIO, Glimpse, probe
 from rxd.diagnose.streams import Stream, numbered
 
 MOST_CANDIDATES = 128

@@ -8,8 +8,8 @@ import scipy.fft
 from numpy.typing import NDArray
 
 from rxd.arrays import Samples
-from rxd.diagnose.findings import Finding
-from rxd.diagnose.probes import power_of
+from rxd.diagnose.explain.advice import Finding
+from rxd.diagnose.search.probes import power_of
 from rxd.diagnose.streams import Stream, numbered
 from rxd.errors import InputError
 from rxd.recordings import Hints, open_recording, parse_format

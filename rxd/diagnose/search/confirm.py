@@ -6,11 +6,11 @@ from dataclasses import replace
 
 from rxd.channel import MAX_SAMPLES_PER_CHIP, Channel, LoraHeader, LoraOptions
 from rxd.config.channel import MIN_BANDWIDTH_HZ
-from rxd.diagnose.bandwidths import STANDARD_HZ, roundest, standard_near
-from rxd.diagnose.listening import Stretch, listen
-from rxd.diagnose.measure import Chirps
-from rxd.diagnose.search import Candidate, Span
-from rxd.diagnose.signals import carrier_hz, has_header, inside_band, symbol_samples, without_ghosts
+from rxd.diagnose.search.bandwidths import STANDARD_HZ, roundest, standard_near
+from rxd.diagnose.search.candidates import Candidate, Span
+from rxd.diagnose.search.measure import Chirps
+from rxd.diagnose.search.signals import carrier_hz, has_header, inside_band, symbol_samples, without_ghosts
+from rxd.diagnose.search.stretches import Stretch, listen
 from rxd.diagnose.streams import Stream
 from rxd.records import Burst, Outcome
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from rxd.diagnose.health import Excerpts, check_health, likelier_format
+from rxd.diagnose.explain.recording_faults import Excerpts, check_health, likelier_format
 from rxd.recordings import parse_format
 from rxd.transmit import lora_frame, psk_css_frame
 from tests.support.signals import Memory, Sent, on_air

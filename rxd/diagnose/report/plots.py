@@ -12,7 +12,6 @@ import scipy.fft
 from numpy.typing import NDArray
 
 from rxd.arrays import Floats, Samples, Singles
-from rxd.diagnose.probes import power_of
 from rxd.diagnose.streams import Stream, numbered
 
 _BINS, _COLUMNS = 256, 1000
@@ -36,7 +35,7 @@ def spectrogram(stream: Stream) -> Singles:
         if len(starts):
             frames = np.lib.stride_tricks.sliding_window_view(held, _BINS)[starts] * window
             where = np.minimum((first + starts) * columns // total, columns - 1)
-            np.add.at(sums, where, power_of(scipy.fft.fft(frames / _BINS)))
+            np.add.at(sums, where, np.abs(scipy.fft.fft(frames / _BINS)) ** 2)
             np.add.at(counts, where, 1)
         held = held[-(_BINS - 1) :]
     power = np.fft.fftshift(sums / np.maximum(counts, 1)[:, None], axes=1).T

@@ -4,12 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from rxd.channel import Channel, LoraOptions
-from rxd.diagnose.activity import busiest_sample
-from rxd.diagnose.bandwidths import STANDARD_HZ, roundest
-from rxd.diagnose.failures import Failures
-from rxd.diagnose.findings import Finding, hz_flag
-from rxd.diagnose.health import Excerpts, check_health
-from rxd.diagnose.remarks import (
+from rxd.diagnose.explain.advice import Finding, hz_flag
+from rxd.diagnose.explain.failed_bursts import Failures
+from rxd.diagnose.explain.recording_faults import Excerpts, check_health
+from rxd.diagnose.explain.signal_notes import (
     WAVEFORM_TITLES,
     framing_flags,
     headerless_finding,
@@ -17,9 +15,11 @@ from rxd.diagnose.remarks import (
     stray_finding,
     wrong_rate,
 )
-from rxd.diagnose.signals import Signal, inside_band
+from rxd.diagnose.search.activity import busiest_sample
+from rxd.diagnose.search.bandwidths import STANDARD_HZ, roundest
+from rxd.diagnose.search.signals import Signal, inside_band
+from rxd.diagnose.search.survey import Survey, census, survey
 from rxd.diagnose.streams import Head, Stream
-from rxd.diagnose.survey import Survey, census, survey
 from rxd.units import format_hz, parse_hz
 
 # How much of a recording is searched, and how much is skimmed to choose that part.

@@ -7,11 +7,11 @@ import numpy as np
 
 from rxd.channel import Channel
 from rxd.config.channel import MAX_CHANNELS
-from rxd.diagnose.confirm import confirm, receivable
-from rxd.diagnose.headerless import find_framings
-from rxd.diagnose.listening import mirror_burst
-from rxd.diagnose.search import Candidate, search
-from rxd.diagnose.signals import Signal, channels_for, has_header, signals_of, without_ghosts
+from rxd.diagnose.search.candidates import Candidate, search
+from rxd.diagnose.search.confirm import confirm, receivable
+from rxd.diagnose.search.framing import find_framings
+from rxd.diagnose.search.signals import Signal, channels_for, has_header, signals_of, without_ghosts
+from rxd.diagnose.search.stretches import mirror_burst
 from rxd.diagnose.streams import Stream, Swapped, numbered
 from rxd.records import Burst, Tracks
 from rxd.scheduling import Receiver

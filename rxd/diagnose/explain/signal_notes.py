@@ -1,10 +1,10 @@
 """What a survey's signals say about the recording: its rate, its I and Q, and what cannot be decoded."""
 
-from rxd.diagnose.bandwidths import STANDARD_HZ, likely_rates_hz
-from rxd.diagnose.findings import Finding, hz_flag
-from rxd.diagnose.search import Candidate
-from rxd.diagnose.signals import Framing, Signal, needs_swap
-from rxd.diagnose.survey import Survey
+from rxd.diagnose.explain.advice import Finding, hz_flag
+from rxd.diagnose.search.bandwidths import STANDARD_HZ, likely_rates_hz
+from rxd.diagnose.search.candidates import Candidate
+from rxd.diagnose.search.signals import Framing, Signal, needs_swap
+from rxd.diagnose.search.survey import Survey
 from rxd.units import format_hz, format_rate
 
 WAVEFORM_TITLES = {"lora": "LoRa", "psk-css": "PSK-CSS"}

@@ -8,7 +8,7 @@ from statistics import median, median_high
 from typing import TypeVar
 
 from rxd.channel import SPREADING_FACTORS, Channel, LoraHeader, LoraOptions, RawFormat, WaveformName
-from rxd.diagnose.bandwidths import roundest
+from rxd.diagnose.search.bandwidths import roundest
 from rxd.records import Burst, Outcome
 
 T = TypeVar("T")

@@ -8,11 +8,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rxd.channel import LoraHeader, RawFormat
-from rxd.diagnose import search as search_module
-from rxd.diagnose.measure import measure
-from rxd.diagnose.remarks import remarks
-from rxd.diagnose.search import Search, search
-from rxd.diagnose.survey import census, survey
+from rxd.diagnose.explain.signal_notes import remarks
+from rxd.diagnose.search import candidates as search_module
+from rxd.diagnose.search.candidates import Search, search
+from rxd.diagnose.search.measure import measure
+from rxd.diagnose.search.survey import census, survey
 from rxd.transmit import lora_frame, psk_css_frame, raw_burst
 from tests.support.signals import Memory, Sent, on_air
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from rxd.diagnose.failures import SILENCE_S, Failures, LiveHints
+from rxd.diagnose.explain.failed_bursts import SILENCE_S, Failures, LiveHints
 from rxd.records import Outcome
 from rxd.transmit import lora_frame
 from tests.support.bursts import make_burst

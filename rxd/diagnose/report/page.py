@@ -4,12 +4,12 @@ from html import escape
 from importlib.resources import files
 
 from rxd.arrays import Singles
-from rxd.cli.tables import escape_text
+from rxd.diagnose.explain.signal_notes import title
 from rxd.diagnose.inspection import COLUMNS, NO_SIGNAL, Inspection
-from rxd.diagnose.plots import Axes, constellation_plot, line_plot, png_uri
-from rxd.diagnose.remarks import title
-from rxd.diagnose.signals import Signal, carrier_hz
-from rxd.diagnose.survey import MOST_DETAILED
+from rxd.diagnose.report.plots import Axes, constellation_plot, line_plot, png_uri
+from rxd.diagnose.search.signals import Signal, carrier_hz
+from rxd.diagnose.search.survey import MOST_DETAILED
+from rxd.escaping import escape_text
 from rxd.records import Burst
 from rxd.units import format_hz
 

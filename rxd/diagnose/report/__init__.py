@@ -1,0 +1,1 @@
+"""Draws what `rxd inspect` found as one HTML page."""

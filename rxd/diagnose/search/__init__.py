@@ -1,0 +1,1 @@
+"""Finds the chirp signals in a recording, given nothing but its sample rate."""
