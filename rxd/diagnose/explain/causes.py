@@ -1,0 +1,144 @@
+"""Why one burst failed, from its outcome and from what the receiver measured of the air."""
+
+from dataclasses import dataclass
+
+from rxd.diagnose.explain.advice import Finding
+from rxd.records import Burst, Outcome
+
+# A tenth of LoRa frames are lost at -12.1 dB at SF7, and each further SF gains 2.8 dB (docs/sensitivity.md).
+_THRESHOLD_SF7_DB, _GAIN_PER_SF_DB = -12.1, 2.8
+_STRONG_MARGIN_DB = 4.0  # this far above the threshold, noise alone loses fewer than 1 frame in 1,000
+
+# The least of each condition that is worth naming. Smaller ones do not cost a frame.
+_DEEP_FADE_DB = 6.0  # Rayleigh fading gives about 10
+_JUMP_BINS = 0.4  # half a bin puts a symbol's peak between two values
+_BLANKED_SHARE = 0.001
+_INTERFERED_SHARE = 0.03  # about one symbol of a short frame
+
+# The outcomes that the air can cause, with what went wrong. The others come from a setting or the stream.
+_DAMAGE = {
+    Outcome.BAD_HEADER: "the header cannot be read",
+    Outcome.BAD_CRC: "the payload fails its CRC",
+    Outcome.UNRELIABLE: "the payload is too uncertain to pass on",
+    Outcome.SIGNAL_LOST: "the signal is lost inside the frame",
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Cause:
+    """`finding` is in terms of `rxd replay`, and `advice` in terms of a config."""
+
+    finding: Finding
+    advice: str
+    measured: bool = False  # a condition of the air was measured, so no setting is to blame
+
+
+def threshold_snr_db(sf: int) -> float:
+    return _THRESHOLD_SF7_DB - _GAIN_PER_SF_DB * (sf - 7)
+
+
+def is_strong(burst: Burst) -> bool:
+    """Whether noise alone cannot explain a failure."""
+    return burst.snr_db > threshold_snr_db(burst.sf) + _STRONG_MARGIN_DB
+
+
+def _conditions(burst: Burst) -> list[Cause]:
+    """Interference comes first, because it also disturbs the measures of the level and of the carrier."""
+    air, causes = burst.conditions, []
+
+    def add(kind: str, message: str, advice: str) -> None:
+        causes.append(Cause(Finding(kind, message), advice, measured=True))
+
+    if air.blanked_share >= _BLANKED_SHARE:
+        add(
+            "impulses",
+            f"impulses struck {100 * air.blanked_share:.2g} % of the samples",
+            "move the antenna away from motors, switching supplies and USB cables",
+        )
+    if air.interfered_share >= _INTERFERED_SHARE:
+        add(
+            "interference",
+            f"another signal overlapped {100 * air.interfered_share:.0f} % of the burst",
+            "find the other signal in `rxd inspect --report`; a filter or another channel avoids it",
+        )
+    if air.fade_depth_db >= _DEEP_FADE_DB:
+        add(
+            "fading",
+            f"fading took the signal {air.fade_depth_db:.0f} dB below its mean",
+            "raise the antenna, or send with more error correction or shorter frames",
+        )
+    if abs(air.carrier_jump_hz) >= _JUMP_BINS * burst.bandwidth_hz / (1 << burst.sf):
+        add(
+            "carrier_jump",
+            f"the carrier jumped by {abs(air.carrier_jump_hz):.0f} Hz",
+            "do not retune during a frame: rxd follows Doppler by itself",
+        )
+    return causes
+
+
+def _damage_cause(burst: Burst) -> Cause:
+    outcome = burst.outcome
+    what = f"{_DAMAGE[outcome]} at SF{burst.sf} and {burst.snr_db:z.0f} dB SNR"
+    if measured := _conditions(burst):
+        message = f"{what}: {', and '.join(each.finding.message for each in measured)}"
+        return Cause(Finding(measured[0].finding.kind, message), measured[0].advice, measured=True)
+    if not is_strong(burst):
+        why = f"the signal is too weak, since this SF needs about {threshold_snr_db(burst.sf):z.0f} dB"
+        advice = "check the antenna and source.gain_db"
+    elif outcome is Outcome.BAD_HEADER:
+        why = "the frame may have inverted IQ, be of the other waveform, or have no header"
+        advice = (
+            "check invert_iq and implicit under [channel.lora], waveform and [channel.raw]; "
+            "`rxd inspect` on a recording tells which"
+        )
+    elif outcome is Outcome.SIGNAL_LOST:
+        why = "the transmitter stopped, a fixed length is too long, or samples are missing"
+        advice = "check any length under [channel.raw] or implicit, and the radio's overflows"
+    else:
+        why = (
+            "the signal is strong and steady, so a fixed setting may be wrong, or the frame was sent damaged"
+        )
+        advice = "check any ldro or implicit under [channel.lora]"
+    return Cause(Finding(outcome.value, f"{what}: {why}"), advice)
+
+
+def cause_of(burst: Burst) -> Cause:
+    """Why a burst gave no packet. The finding's kind is a measured condition, or else the outcome."""
+
+    def cause(message: str, advice: str, *flags: str) -> Cause:
+        return Cause(Finding(burst.outcome.value, message, flags), advice)
+
+    match burst.outcome:
+        case Outcome.WRONG_SYNC_WORD:
+            word = f"0x{burst.sync_word or 0:02X}"
+            advice = f'set sync_word = {word}, or "any", under [channel.lora]'
+            return cause(
+                f"the frame has sync word {word}, which the channel filters out", advice, "--sync-word", word
+            )
+        case Outcome.UNKNOWN_CODING:
+            message = "the PSK-CSS header names a code that this version of rxd lacks"
+            return cause(message, "update rxd, or send with another coding")
+        case Outcome.NEEDS_PHASE:
+            message = "the frame carries phase bits, which the non-coherent receiver cannot read"
+            return cause(message, 'set receiver = "refined" on the channel', "--receiver", "refined")
+        case Outcome.SAMPLES_LOST:
+            advice = "lower source.sample_rate_hz, or check the cable and the host's load"
+            return cause("a gap in the samples cuts the frame", advice)
+        case Outcome.TRUNCATED:
+            return cause("the recording ends inside a frame: record for longer", "record for longer")
+        case Outcome.OVERLOADED:
+            advice = "look for a jammer, or lower source.gain_db if the input clips"
+            return cause("too many bursts overlap for the receiver to finish this one", advice)
+        case Outcome.INTERNAL_ERROR:
+            return cause("rxd failed on the burst", "report the traceback in this log")
+    return _damage_cause(burst)
+
+
+def explain_burst(burst: Burst) -> str:
+    """One sentence on how a burst ended, and why. It holds no text from the air."""
+    if burst.packet is None:
+        message = cause_of(burst).finding.message
+        return f"{message[0].upper()}{message[1:]}."
+    proof = "with a good CRC" if burst.packet.crc == "ok" else "with no CRC to check it"
+    despite = ", and ".join(each.finding.message for each in _conditions(burst))
+    return f"Decoded at {burst.snr_db:z.0f} dB SNR, {proof}{f', although {despite}' if despite else ''}."
