@@ -25,8 +25,10 @@ PIPE_PATIENCE_S = 3.0  # how long a search waits for a pipe that a radio fills i
 class Seeker:
     """Gives the `stream` and `channels` of a replay. Making one checks the flags, and reads nothing."""
 
-    def __init__(self, args: argparse.Namespace, config: Config, recording: Recording) -> None:
-        self._args, self._recording = args, recording
+    def __init__(
+        self, args: argparse.Namespace, config: Config, recording: Recording, workers: int = 1
+    ) -> None:
+        self._args, self._recording, self._workers = args, recording, workers
         default = Channel(frequency_hz=recording.center_hz)
         given = config.channels() or recording.channels
         self.channels = flags.apply_channel_flags(args, given or (default,), recording.center_hz)
