@@ -8,7 +8,7 @@ from rxd.arrays import Floats, Ints, Samples, Singles
 from rxd.channel import WaveformName
 from rxd.dsp.chirps import Transmission
 from rxd.dsp.pulse import Pulse
-from rxd.records import Outcome, Packet
+from rxd.records import Damaged, Outcome, Packet
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,9 +45,12 @@ class Symbols(Protocol):
 
 @dataclass(frozen=True, slots=True)
 class Reading:
+    """What a frame decoder made of a burst."""
+
     outcome: Outcome
     packet: Packet | None = None
     values: Ints | None = None  # of every data symbol, as sent
+    damaged: Damaged | None = None  # the best guess at a payload that failed its checks
 
 
 # A body's reader yields the PSK order of each further run of symbols that it needs, and is resumed once
@@ -57,6 +60,8 @@ BodyReader = Generator[Ints, None, Reading]
 
 @dataclass(frozen=True, slots=True)
 class Header:
+    """What the first symbols say. The receiver compares its guesses at a burst by these."""
+
     log_likelihood: float  # of the first symbols under this header, against noise
     body: BodyReader | None  # None if no valid header fits
     checked: bool = True  # false where any symbols would do, so that the preamble is the only evidence
@@ -92,7 +97,9 @@ class Waveform(Protocol):
 
 @dataclass(frozen=True, slots=True)
 class Sync:
+    """A LoRa sync word as it was read."""
+
     word: int
-    shifts: tuple[int, ...]
-    log_likelihood: float
-    wanted: bool
+    shifts: tuple[int, ...]  # of its chirps
+    log_likelihood: float  # against noise, with the word's prior
+    wanted: bool  # whether the channel listens for this word

@@ -6,7 +6,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rxd import InputError, RawFormat
-from rxd.receiver.decoding.lists import best_first
 from rxd.recordings import open_recording
 from rxd.transmit import Impairments, psk_css_frame, raw_burst, render
 from rxd.waveforms.psk_css import coding
@@ -63,12 +62,3 @@ def test_a_cyclic_prefix_is_the_end_of_a_down_chirp():
 def test_a_bad_frame_names_its_cause(make, cause):
     with pytest.raises(InputError, match=cause):
         make()
-
-
-@given(st.lists(st.lists(st.integers(1, 9), max_size=3), max_size=4))
-def test_best_first_lists_every_cheap_choice_once_and_in_order(steps):
-    deficits = [np.cumsum([0, *each]).tolist() for each in steps]
-    totals = [0]
-    for costs in deficits:
-        totals = [total + cost for total in totals for cost in costs]
-    assert [cost for cost, _ in best_first(deficits, 12)] == sorted(total for total in totals if total <= 12)

@@ -1,4 +1,8 @@
-"""Reading PSK-CSS headers, bodies and raw bursts from demodulated symbols."""
+"""Reading PSK-CSS headers, bodies and raw bursts from demodulated symbols.
+
+The header is the likeliest of all header words: the one whose eight symbols have the largest sum of
+log-likelihoods. A body is accepted by its CRC-32 alone, after a short list search or the LDPC decoder.
+"""
 
 import math
 from functools import cache
@@ -19,16 +23,24 @@ from rxd.waveforms.psk_css import coding
 from rxd.waveforms.symbols import HEADER_SYMBOLS
 
 _WORDS = 1 << 15
-_HEADER_NATS = 6.0  # other symbols pass for a header at most once in exp(this)
+_WORDS_PER_CODING = 1 << 12
+# A header must fit this much better than free symbols. By Markov's inequality, other symbols then pass for
+# one at most once in exp(this). More would lose weak frames.
+_HEADER_NATS = 6.0
+# The prior against a reserved coding, so that noise seldom turns a known code into one. Chosen, not measured.
 _UNKNOWN_CODING_NATS = 5.0
-_MOST_TRIES = 64  # CRC-32 checks on an uncoded frame: a wrong payload passes once in 2 ** 26 bad frames
+# CRC-32 checks on an uncoded frame. Each is a 2^-32 chance of a wrong payload, so all together are 2^-26.
+_MOST_TRIES = 64
+_MOST_CODED_TRIES = 4  # before the LDPC decoder, which finds the rest at a higher cost
+_TRY_NATS = 15.0  # a guess this far below the hard decisions is right too seldom to be worth a CRC
 _CODES_BY_ID = {code.header_id: code for code in CODES.values()}
 
 
 @cache
 def _header_tables() -> tuple[Ints, Singles]:
+    """Every word's `[symbol, word]` digits, and its log prior."""
     words = np.arange(_WORDS)
-    known = np.isin(words >> 12, [0, *_CODES_BY_ID])
+    known = np.isin(words // _WORDS_PER_CODING, [0, *_CODES_BY_ID])
     return coding.header_digits(words), np.where(known, 0, -_UNKNOWN_CODING_NATS).astype(np.float32)
 
 
@@ -44,6 +56,8 @@ def _best_word(metrics: Singles) -> tuple[int, float]:
 
 
 class PskCss:
+    """Implements `Waveform`."""
+
     name: WaveformName = "psk-css"
     preamble = Preamble(up_stop=0, down_start=-16, down_count=8)
     matched_pulse = coding.PULSE
@@ -67,7 +81,7 @@ class PskCss:
             return Header(free, self._read_raw(symbols, self._raw), checked=False)
         metrics, spacing = symbols.metrics(0, HEADER_SYMBOLS), 1 << (self.sf - 7)
         word, metric = _best_word(metrics[:, : coding.HEADER_FIELD * spacing : spacing])
-        likelihood = metric - math.log(_WORDS / 8 * (1 + len(CODES)))
+        likelihood = metric - math.log(_WORDS_PER_CODING * (1 + len(CODES)))
         if likelihood < log_mean_exp(metrics) + _HEADER_NATS:
             return Header(likelihood, None)
         return Header(likelihood, self._read_body(symbols, word, _header_tables()[0][:, word] * spacing))
@@ -84,21 +98,21 @@ class PskCss:
         return Reading(Outcome.DECODED, packet, values)
 
     def _read_body(self, symbols: Symbols, word: int, header: Ints) -> BodyReader:
-        phase_bits, code = word >> 10 & 3, _CODES_BY_ID.get(word >> 12)
-        if word >> 12 and not code:
+        length, phase_bits, coding_id = coding.header_fields(word)
+        code = _CODES_BY_ID.get(coding_id)
+        if coding_id and not code:
             return Reading(Outcome.UNKNOWN_CODING)
         if phase_bits and not symbols.has_phase:
             return Reading(Outcome.NEEDS_PHASE)
         symbols.assume(0, header[:, None], np.ones((HEADER_SYMBOLS, 1)))
         width = self.sf + phase_bits
-        data_count = coding.data_symbol_count(word & coding.MAX_PAYLOAD_BYTES, width)
+        data_count = coding.data_symbol_count(length, width)
         count = code.symbol_count(data_count, width) if code else data_count
         yield np.full(count, 1 << phase_bits)
         for _ in symbols.passes():
             values, deficits = symbols.likeliest(HEADER_SYMBOLS, HEADER_SYMBOLS + count)
-            payload = _try_likeliest(
-                word, width, values[:data_count], deficits[:data_count], 4 if code else _MOST_TRIES
-            )
+            tries = _MOST_CODED_TRIES if code else _MOST_TRIES
+            payload = _try_likeliest(word, width, values[:data_count], deficits[:data_count], tries)
             if payload is None and code:
                 payload = _correct(word, width, code, data_count, symbols)
             if payload is not None:
@@ -112,7 +126,7 @@ class PskCss:
 
 def _try_likeliest(word: int, width: int, values: Ints, deficits: Floats, tries: int) -> bytes | None:
     """Check the hard decisions, then the runners-up of the least certain symbols."""
-    for _, picks in islice(best_first(deficits.tolist(), 15.0), tries):
+    for _, picks in islice(best_first(deficits.tolist(), _TRY_NATS), tries):
         guess = values[:, 0].copy()
         for symbol, rank in picks.items():
             guess[symbol] = values[symbol, rank]

@@ -2,6 +2,7 @@
 
 import zlib
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,7 +19,7 @@ PULSE = Pulse(roll_off=0.25, span_chips=8)
 CODINGS = ("none", *CODES)
 MAX_PAYLOAD_BYTES = 1023
 CRC_BYTES = 4
-HEADER_FIELD = 127
+HEADER_FIELD = 127  # the header's digits are integers modulo this prime
 _CHIRPS_EACH_WAY = 8
 
 Bits = NDArray[np.uint8]
@@ -26,6 +27,17 @@ Bits = NDArray[np.uint8]
 
 def header_word(length: int, psk_order: int, coding_id: int) -> int:
     return length | (psk_order.bit_length() - 1) << 10 | coding_id << 12
+
+
+class HeaderFields(NamedTuple):
+    length: int
+    phase_bits: int
+    coding_id: int
+
+
+def header_fields(word: int) -> HeaderFields:
+    """The inverse of `header_word`."""
+    return HeaderFields(word & MAX_PAYLOAD_BYTES, word >> 10 & 3, word >> 12)
 
 
 def header_digits(words: Ints) -> Ints:
@@ -71,7 +83,7 @@ def encode_body(word: int, payload: bytes, width: int) -> Ints:
 
 def decode_body(word: int, values: Ints, width: int) -> bytes | None:
     """The payload, if its CRC holds."""
-    length = word & MAX_PAYLOAD_BYTES
+    length = header_fields(word).length
     bits = _spread(values, width)
     data = np.packbits(bits ^ np.resize(_pn9(), len(bits))).tobytes()
     return data[:length] if data[length : length + CRC_BYTES] == _crc(word, data[:length]) else None

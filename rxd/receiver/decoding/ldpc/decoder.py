@@ -10,24 +10,27 @@ from rxd.receiver.decoding.ldpc.propagation import Propagation
 from rxd.receiver.decoding.ldpc.search import nearby_codewords
 from rxd.waveforms.fec.graph import Graph
 
-BELIEF_VALUES = 4
+BELIEF_VALUES = 4  # of each symbol, handed back to synchronisation after a failure
 MAX_ACCEPT_CALLS = 16  # each is a 2^-32 chance of a wrong packet
 
 # The chance that a symbol is not what the channel says, however clear it looks: interference does that.
 _OUTLIER_PROBABILITY = 1e-3
 # Below this share of the data's bits, the symbols' information is not worth a sweep.
 _LEAST_INFORMATION = 0.6
+# The bounds below trade time against frames that would still have decoded. They were chosen, not derived;
+# `python -m benchmarks.fec_candidates` measures the thresholds that they give, and `--time` their cost.
 _MAX_SWEEPS = 30
 _MAX_MESSAGE_ENTRIES = 600_000_000  # about ten whole sweeps of the largest frame
 # Short frames often wander before they settle, and their sweeps are cheap: only long ones are cut short.
 _PATIENT_MESSAGE_ENTRIES = 2_500_000
-_PATIENCE_SWEEPS = 5
+_PATIENCE_SWEEPS = 5  # without progress, after which a long frame is given up
 _LEAST_PROGRESS = 0.003  # in the symbols' mean confidence
 _SEARCH_MAX_CHECKS = 40  # the search is cubic in the checks, and gains little on longer frames
 _SEARCH_AFTER_SWEEPS = (2, 3, 6)  # and after the last
-_SEARCH_VALUES = 24
-_SEARCH_WORDS = 3
-_BLOCK_ENTRIES = 1 << 16  # stays in the processor's cache
+_SEARCH_VALUES = 24  # of each symbol, from which the search takes its runners-up
+_SEARCH_WORDS = 3  # offered to the CRC by each search
+_BLOCK_ENTRIES = 1 << 16  # metrics are converted in blocks of this size, which stay in the processor's cache
+_NEGLIGIBLE_NATS = 40  # weights are held above exp(-this), clear of denormal numbers, which are slow
 
 
 @dataclass(frozen=True, slots=True)
@@ -59,7 +62,7 @@ def to_priors(metrics: Singles) -> tuple[Ints, float]:
         broken = ~np.isfinite(peaks)
         block[broken] = peaks[broken] = 0  # such a symbol says nothing
         block -= peaks[:, None]
-        np.maximum(block, -40, out=block)  # clear of denormal numbers, which are slow
+        np.maximum(block, -_NEGLIGIBLE_NATS, out=block)
         weights = np.exp(block)
         totals = weights.sum(axis=1)
         entropy += float(np.sum(np.log(totals) - np.einsum("sv,sv->s", weights, block) / totals))

@@ -7,6 +7,8 @@ Messages from checks to symbols are nearly all of the decoder's memory. Each ent
 float32 cut to five bits of exponent and three of mantissa. A row of zeros is a message that says nothing.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -23,6 +25,29 @@ _HALF_STEP = 1 << (_DROPPED_BITS - 1)
 
 # A satisfied check whose symbols are all surer than this is passed over, so few errors cost little.
 _SETTLED = 0.999
+
+
+class _Checks(NamedTuple):
+    """A `Graph` and its field's tables, in a form that a kernel can take."""
+
+    starts: Ints
+    terms: Ints
+    term_logs: Ints
+    powers: Ints
+    logs: Ints
+    bits: int
+
+
+class _Work(NamedTuple):
+    """Room for one check. Each table has a row for each of its terms."""
+
+    products: Words  # each value times the term's coefficient
+    beliefs: Singles  # the symbol's distribution without this check
+    spectra: Singles  # the transform of the term's distribution
+    before: Singles  # row i is the product of the first i spectra
+    after: Singles  # row i is the product of the last i spectra
+    others: Singles  # one row: the product of all spectra but one
+    spare: Singles  # one row
 
 
 @kernel
@@ -120,20 +145,19 @@ def _multiply(target: Singles, a: Singles, b: Singles) -> None:
 
 @kernel
 def _sweep(
-    graph: tuple[Ints, Ints, Ints, Ints, Ints, int],
+    checks: _Checks,
     priors: Singles,
     messages: Bytes,
     decisions: Ints,
     confidence: Floats,
-    products: Words,
-    work: Singles,
+    work: _Work,
 ) -> int:
-    check_starts, check_terms, term_logs, powers, logs, bits = graph
-    beliefs, spectra, before, after = work[0], work[1], work[2], work[3]
-    others, spare = work[4, 0], work[4, 1]
+    term_logs, powers, logs, bits = checks.term_logs, checks.powers, checks.logs, checks.bits
+    products, beliefs, spectra = work.products, work.beliefs, work.spectra
+    before, after, others, spare = work.before, work.after, work.others, work.spare
     updated = 0
-    for check in range(len(check_starts) - 1):
-        terms = check_terms[check_starts[check] : check_starts[check + 1]]
+    for check in range(len(checks.starts) - 1):
+        terms = checks.terms[checks.starts[check] : checks.starts[check + 1]]
         degree = len(terms)
         syndrome, unsure = 0, False
         for term in terms:
@@ -189,34 +213,30 @@ class Propagation:
     """One frame's messages. `priors[s, v]` is the channel's probability of value v at symbol s, never 0."""
 
     def __init__(self, graph: Graph, priors: Singles, decisions: Ints) -> None:
-        self._graph = graph
+        field = graph.field
+        self._checks = _Checks(
+            graph.check_starts, graph.check_terms, graph.term_logs, field.powers, field.logs, field.bits
+        )
         self._priors = priors
         symbols, size = priors.shape
         self.decisions = decisions
         self.confidence: Floats = priors[np.arange(symbols), decisions].astype(np.float64)
         self._messages = np.zeros((2 * symbols, size), np.uint8)
         degree = int(np.diff(graph.check_starts).max())
-        self._products = np.empty((degree, size), np.uint32)
-        self._work = np.empty((5, degree + 1, size), np.float32)
-        self._work[2, 0] = 1 / size  # the empty products; this one also scales the inverse transform
-        self._work[3, 0] = 1
+        beliefs, spectra, before, after = np.empty((4, degree + 1, size), np.float32)
+        others, spare = np.empty((2, size), np.float32)
+        before[0], after[0] = 1 / size, 1  # the empty products; the first also scales the inverse transform
+        self._work = _Work(
+            np.empty((degree, size), np.uint32), beliefs, spectra, before, after, others, spare
+        )
 
     def sweep(self) -> int:
         """Update each check that needs it, in order. Returns the number of messages sent."""
-        graph, field = self._graph, self._graph.field
-        return _sweep(
-            (graph.check_starts, graph.check_terms, graph.term_logs, field.powers, field.logs, field.bits),
-            self._priors,
-            self._messages,
-            self.decisions,
-            self.confidence,
-            self._products,
-            self._work,
-        )
+        return _sweep(self._checks, self._priors, self._messages, self.decisions, self.confidence, self._work)
 
     def likeliest(self, count: int) -> tuple[Ints, Floats]:
         """Each symbol's `count` likeliest values, best first, and their probabilities."""
         values = np.zeros((len(self._priors), count), np.int64)
         probabilities = np.zeros(values.shape)
-        _likeliest(self._priors, self._messages, values, probabilities, self._work[4, 0])
+        _likeliest(self._priors, self._messages, values, probabilities, self._work.spare)
         return values, probabilities

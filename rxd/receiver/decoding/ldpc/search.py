@@ -10,7 +10,7 @@ from rxd.arrays import Floats, Ints, Singles
 from rxd.compiler.jit import kernel
 from rxd.waveforms.fec.graph import Graph
 
-_CHANGES = 192  # runners-up tried, alone and in pairs
+_CHANGES = 192  # runners-up tried, alone and in pairs; the time grows with its square
 
 
 @kernel

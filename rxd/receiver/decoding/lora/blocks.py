@@ -1,5 +1,6 @@
 """Maximum-likelihood decoding of an interleaver block over whole symbols.
 
+A word's log-likelihood is the sum of its symbols' metrics.
 Any four independent planes fix the rest. For each such set of symbols the search runs through their
 likeliest values and looks the others up, and it leaves a branch once that cannot enter the list.
 """
@@ -16,11 +17,12 @@ from rxd.arrays import Floats, Ints, Singles
 from rxd.compiler.jit import kernel
 from rxd.waveforms.lora.coding import plane_masks, plane_shifts
 
+# These four trade time against the chance of missing the right word. They were chosen, not derived.
 LIST_NATS = 14.0  # how far below the best a word may lie and still be listed
-LIST_WORDS = 24
+LIST_WORDS = 24  # the most words in a block's list
 _DEPTH = 20  # values of each symbol that the search starts from
 _MOST_WORDS = 20_000  # tried in one block, which bounds the time spent on noise
-_DISTANCE = {1: 2, 2: 2, 3: 3, 4: 4}
+_DISTANCE = {1: 2, 2: 2, 3: 3, 4: 4}  # the fewest symbols in which two words differ, by coding rate
 
 
 @dataclass(frozen=True, slots=True)

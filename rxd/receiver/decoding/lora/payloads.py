@@ -12,10 +12,12 @@ from rxd.receiver.decoding.lists import best_first
 from rxd.receiver.decoding.lora.blocks import LIST_WORDS, Block
 from rxd.waveforms.lora import coding
 
-_MOST_TRIES = 32
-_TRY_NATS = 8.0
+_MOST_TRIES = 32  # each further payload that meets the CRC is another 2^-16 chance of a wrong one
+_TRY_NATS = 8.0  # payloads further below the likeliest are not tried, for the same reason
+# A payload is withheld if another that passes the CRC lies within this. More loses frames, less lets wrong
+# ones through; `python -m benchmarks.sensitivity wrong` counts both.
 _RIVAL_NATS = 7.0
-_UNCHECKED_RIVAL_NATS = 2.0
+_UNCHECKED_RIVAL_NATS = 2.0  # the same with no CRC, where every other payload is a rival
 _WEAK_NIBBLES = 8  # the last two bytes and the CRC
 
 Picks = dict[int, int]  # block: place in its list, where that is not the first

@@ -19,15 +19,24 @@ from rxd.waveforms.lora import coding
 from rxd.waveforms.symbols import HEADER_SYMBOLS
 
 _COMMON_SYNC_WORDS = (0x12, 0x34, 0x2B)
-_SYNC_NATS = 5.0  # by which another sync word must beat a common or wanted one
-_HEADER_NATS = 6.0  # other symbols pass for a header at most once in exp(this)
-_UNCHECKED_NATS = 12.0  # the same for a whole frame with no CRC
-_LDRO_NATS = 8.0  # by which one LDRO setting must fit better for the other to go untried
-_LDRO_BLOCKS = 4
+# Another sync word must beat a common or wanted one by this. It gives those three about two thirds of the
+# prior, so noise seldom changes them, and a rare word needs a slightly stronger signal.
+_SYNC_NATS = 5.0
+# A header must fit this much better than free symbols. By Markov's inequality, other symbols then pass for
+# one at most once in exp(this). More would lose weak frames.
+_HEADER_NATS = 6.0
+_UNCHECKED_NATS = 12.0  # the same bound for a whole frame with no CRC
+# One first block in 512 starts with a valid header: 2^11 of the 2^20 values of its first five nibbles.
+_VALID_HEADER_NATS = math.log(512)
+# One LDRO setting must fit this much better for the other to go untried. More costs time, less loses frames.
+_LDRO_NATS = 8.0
+_LDRO_BLOCKS = 4  # the settings are compared on so many blocks at most, to bound the time
 
 
 @dataclass(frozen=True, slots=True)
 class _Layout:
+    """How a frame's nibbles are cut into blocks."""
+
     header: LoraHeader
     sf: int
     skip: int  # header nibbles
@@ -72,6 +81,8 @@ def _sync_table(sf: int, favoured: tuple[int, ...]) -> tuple[Ints, Floats]:
 
 
 class Lora:
+    """Implements `Waveform`."""
+
     name: WaveformName = "lora"
     preamble = Preamble(up_stop=-4.25, down_start=-2.25, down_count=2, sync_count=2, least_up_count=5)
     matched_pulse = Pulse(roll_off=0.08, span_chips=12)  # a LoRa chirp's spectrum is nearly square
@@ -99,8 +110,9 @@ class Lora:
         for rank, deficit in enumerate(block.deficits):
             nibbles = block.nibbles(rank)
             if header := self._options.implicit or coding.parse_header(nibbles):
-                # Only one in 512 first blocks starts with a valid header.
-                likelihood = block.log_likelihood - deficit + (0 if self._options.implicit else math.log(512))
+                likelihood = (
+                    block.log_likelihood - deficit + (0 if self._options.implicit else _VALID_HEADER_NATS)
+                )
                 if likelihood < log_mean_exp(metrics) + _HEADER_NATS:
                     break
                 return Header(likelihood, self._read_body(symbols, header, nibbles))
@@ -172,4 +184,4 @@ def _is_code_word(symbols: Symbols, blocks: list[Block], layout: _Layout) -> boo
         for start in range(0, layout.symbol_count, 64)
     )
     fits = sum(block.log_likelihood for block in blocks) - free
-    return fits + (math.log(512) if layout.skip else 0) > _UNCHECKED_NATS
+    return fits + (_VALID_HEADER_NATS if layout.skip else 0) > _UNCHECKED_NATS
