@@ -1,4 +1,8 @@
-"""One burst's way from an alarm to an outcome."""
+"""One burst's way through the stages: an `Attempt` to lock, and then a `LockedBurst` to read.
+
+Both are driven as generators. Each step yields the chip up to which it needs the stream, and sees no further
+however much has arrived. That is why results do not depend on how the stream is cut into blocks.
+"""
 
 import math
 from collections.abc import Generator, Sequence
@@ -8,10 +12,10 @@ import numpy as np
 
 from rxd.channel import ReceiverName
 from rxd.dsp.symbols import MARGIN_CHIPS
-from rxd.receiver.channel_filter.stream import Excerpt, Stream
+from rxd.receiver.channel_filter.stream import Excerpt
 from rxd.receiver.coarse_sync.guesses import guess_bursts, windows_needed
 from rxd.receiver.coarse_sync.preamble import fit_preamble
-from rxd.receiver.contract import BodyReader, Header, Reading
+from rxd.receiver.contract import Header, Reading
 from rxd.receiver.detection.detector import Alarm
 from rxd.receiver.fine_sync.demodulator import Demodulator
 from rxd.receiver.fine_sync.paper import Coherent, NonCoherent
@@ -24,13 +28,18 @@ DEMODULATORS: dict[ReceiverName, type[Demodulator]] = {
     "coherent": Coherent,
     "non-coherent": NonCoherent,
 }
+# Once one lock has a header, a lock that scores this much below the best is not tried. A wider margin costs
+# time for each burst, and a narrower one can miss the true lock. Chosen by hand.
 _RIVAL_NATS = 12.0
-# Only its preamble vouches for a raw burst. Below this score, half its symbols would be wrong.
+# A raw burst has no header or CRC that could expose a false lock, so its preamble must score this much.
+# Derived: over sixteen chirps that is an Es/N0 of about 5, where half of the symbols would be wrong anyway.
 _UNCHECKED_NATS = 85.0
-
-# Each step yields the chip up to which it needs the stream. It sees no further, however much has arrived,
-# which is why results do not depend on how the stream is cut.
-Steps = Generator[int, None, bool]
+# Derived: the longest preamble that coarse sync fits has sixteen chirps, and a lock can be two more off.
+_PREAMBLE_REACH_SYMBOLS = 18
+# Derived: half a preamble. A lock that is further off than this has no up-chirp in common with the true one.
+_SLIPPED_LOCK_SYMBOLS = 8
+# Two locks closer than this, in chips of delay and in bins of frequency, are one burst. Chosen by hand.
+_SAME_PLACE = 4
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,99 +55,102 @@ class Sighting:
 
     def explains(self, other: "Sighting") -> bool:
         """Whether `other` is this burst again, or a worse view of it."""
-        apart, size = abs(self.start_chips - other.start_chips), self.mode.size
-        if not other.has_header:  # such as the last frame's tail, followed by this one's down-chirps
-            return size == other.mode.size and apart < 18 * size
-        if not other.checked and apart < 8 * size:  # with no header to fail, it can lock whole symbols off
-            apart = abs(math.remainder(apart, size))
-        same_place = max(apart, abs(self.cfo_bins - other.cfo_bins)) < 4
+        apart_chips, size = abs(self.start_chips - other.start_chips), self.mode.size
+        if not other.has_header:  # It may have mixed this burst's preamble with the tail of the last frame.
+            return size == other.mode.size and apart_chips < _PREAMBLE_REACH_SYMBOLS * size
+        if not other.checked and apart_chips < _SLIPPED_LOCK_SYMBOLS * size:
+            # With no header to fail, it may have locked a whole number of symbols off.
+            apart_chips = abs(math.remainder(apart_chips, size))
+        same_place = max(apart_chips, abs(self.cfo_bins - other.cfo_bins)) < _SAME_PLACE
         return self.has_header and self.mode is other.mode and same_place
 
 
-class Attempt:
-    def __init__(self, alarm: Alarm, stream: Stream, first_chip: int, now_chips: int) -> None:
-        self.alarm, self.first_chip = alarm, first_chip
-        self.excerpt = Excerpt(stream, first_chip, now_chips)
-        # Not a method of this class: the demodulator keeps it, and a cycle would leave the burst's spectra
-        # to the garbage collector.
-        self.samples = self.excerpt.samples
-        self.demodulator: Demodulator | None = None
-        self.has_header = self._checked = False
-        self.symbol_count = 0  # of the frame, as far as is known
-        self._body: BodyReader | None = None
+class LockedBurst:
+    """A burst whose preamble has been fitted and whose header has been tried."""
+
+    def __init__(self, excerpt: Excerpt, demodulator: Demodulator, header: Header) -> None:
+        self.excerpt, self.demodulator, self._header = excerpt, demodulator, header
+        self.has_header = header.body is not None
+        self.symbol_count = len(demodulator.orders)  # of the frame, as far as is known
 
     @property
     def start_chips(self) -> float:
         """Where the data starts in the stream."""
-        assert self.demodulator
-        return self.first_chip + self.demodulator.lock.start_chips + float(self.demodulator.lock.state[2])
+        lock = self.demodulator.lock
+        return self.excerpt.start_chips + lock.start_chips + float(lock.state[2])
 
     @property
     def stop_chips(self) -> float:
-        assert self.demodulator
-        return self.start_chips + self.symbol_count * (
-            self.demodulator.mode.size + self.demodulator.path.slip_chips
-        )
+        symbol_chips = self.demodulator.mode.size + self.demodulator.path.slip_chips
+        return self.start_chips + self.symbol_count * symbol_chips
 
     @property
     def span_chips(self) -> tuple[float, float]:
         """From the first known chirp to the end."""
-        assert self.demodulator
         return self.start_chips + self.demodulator.lock.times[0] * self.demodulator.mode.size, self.stop_chips
 
     def sighting(self) -> Sighting:
-        assert self.demodulator
         lock = self.demodulator.lock
-        cfo_bins = lock.ramp_bins + lock.state[0]
         return Sighting(
-            lock.mode, self.start_chips, cfo_bins, lock.energy * lock.noise, self.has_header, self._checked
+            mode=lock.mode,
+            start_chips=self.start_chips,
+            cfo_bins=lock.ramp_bins + lock.state[0],
+            power=lock.energy * lock.noise,
+            has_header=self.has_header,
+            checked=self.has_header and self._header.checked,
         )
 
-    def synchronise(self, modes: Sequence[Mode], receiver: ReceiverName) -> Steps:
-        """Lock to the preamble and read the header. False if the alarm was nothing."""
+    def read(self) -> Generator[int, None, Reading]:
+        """Wait for the rest of the frame and decode it."""
+        demodulator, body = self.demodulator, self._header.body
+        if body is None:
+            return Reading(Outcome.BAD_HEADER)
+        if demodulator.lock.sync and not demodulator.lock.sync.wanted:
+            return Reading(Outcome.WRONG_SYNC_WORD)
+        while True:
+            try:
+                orders = next(body)
+            except StopIteration as finished:
+                reading: Reading = finished.value
+                demodulator.settle(reading.values)
+                return reading
+            self.symbol_count += len(orders)
+            yield self.excerpt.start_chips + demodulator.reach_chips(self.symbol_count)
+            demodulator.extend(np.asarray(orders, np.int64))
+
+
+@dataclass(frozen=True, slots=True)
+class Attempt:
+    """An alarm that may turn out to be a burst, with the part of the stream that it may see."""
+
+    alarm: Alarm
+    excerpt: Excerpt
+
+    def synchronise(
+        self, modes: Sequence[Mode], receiver: ReceiverName
+    ) -> Generator[int, None, LockedBurst | None]:
+        """Lock to the preamble and read the header. Gives None if the alarm was false."""
+        excerpt = self.excerpt
         yield (self.alarm.window + windows_needed(modes)) * modes[0].size + MARGIN_CHIPS
-        samples = self.samples()
-        locks = [
-            fit_preamble(guess, samples)
-            for guess in guess_bursts(modes, samples, self.alarm, self.first_chip)
-        ]
-        locks.sort(key=lambda lock: -lock.score)
+        samples = excerpt.samples()
+        guesses = guess_bursts(modes, samples, self.alarm, excerpt.start_chips)
+        locks = sorted((fit_preamble(guess, samples) for guess in guesses), key=lambda lock: -lock.score)
         tried: list[tuple[Demodulator, Header]] = []
         for lock in locks:
-            if lock.score < locks[0].score - max(_RIVAL_NATS, lock.energy) and any(h.body for _, h in tried):
+            far_behind = lock.score < locks[0].score - max(_RIVAL_NATS, lock.energy)
+            if far_behind and any(header.body for _, header in tried):
                 break
-            demodulator, orders = DEMODULATORS[receiver](lock, self.samples), lock.mode.waveform.first_orders
-            yield self.first_chip + demodulator.reach_chips(len(orders))
+            demodulator = DEMODULATORS[receiver](lock, excerpt.samples)
+            orders = lock.mode.waveform.first_orders
+            yield excerpt.start_chips + demodulator.reach_chips(len(orders))
             demodulator.extend(orders)
             header = lock.mode.waveform.read_header(demodulator)
             convincing = lock.convincing and (header.checked or lock.score > _UNCHECKED_NATS)
             if convincing or (header.body and header.checked):
                 tried.append((demodulator, header))
         if not tried:
-            return False
-        self.demodulator, header = max(
+            return None
+        demodulator, header = max(
             tried, key=lambda pair: (pair[1].body is not None, pair[0].lock.score + pair[1].log_likelihood)
         )
-        self._body, self.has_header = header.body, header.body is not None
-        self._checked = self.has_header and header.checked
-        self.symbol_count = len(self.demodulator.orders)
-        return True
-
-    def read(self) -> Generator[int, None, Reading]:
-        """Wait for the rest of the frame and decode it."""
-        demodulator = self.demodulator
-        assert demodulator
-        if self._body is None:
-            return Reading(Outcome.BAD_HEADER)
-        if demodulator.lock.sync and not demodulator.lock.sync.wanted:
-            return Reading(Outcome.WRONG_SYNC_WORD)
-        while True:
-            try:
-                orders = next(self._body)
-            except StopIteration as finished:
-                reading: Reading = finished.value
-                demodulator.settle(reading.values)
-                return reading
-            self.symbol_count += len(orders)
-            yield self.first_chip + demodulator.reach_chips(self.symbol_count)
-            demodulator.extend(np.asarray(orders, np.int64))
+        return LockedBurst(excerpt, demodulator, header)

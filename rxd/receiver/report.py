@@ -7,7 +7,7 @@ import numpy as np
 
 from rxd.arrays import Ints
 from rxd.channel import Channel
-from rxd.receiver.attempt import Attempt
+from rxd.receiver.attempt import LockedBurst
 from rxd.receiver.contract import Reading
 from rxd.receiver.fine_sync.demodulator import Demodulator
 from rxd.receiver.mode import Mode
@@ -61,7 +61,7 @@ def _detail(demodulator: Demodulator, values: Ints, power: float, noise: float) 
 
 
 def report(
-    attempt: Attempt,
+    burst: LockedBurst,
     reading: Reading,
     up_count: int,
     place: Placement,
@@ -69,8 +69,7 @@ def report(
     detail: bool,
     error: str | None = None,
 ) -> Burst:
-    demodulator, channel = attempt.demodulator, place.channel
-    assert demodulator
+    demodulator, channel = burst.demodulator, place.channel
     lock, path, mode = demodulator.lock, demodulator.path, demodulator.mode
     size, shape, times = mode.size, mode.waveform.preamble, np.arange(len(path.delay_chips)) + 0.5
     bin_hz = (-1 if place.inverted else 1) / mode.symbol_s
@@ -87,7 +86,7 @@ def report(
 
     delay = float(path.delay_chips[0]) - path.slip_chips / 2
     frequency = float(path.frequency_bins[0]) - path.drift_bins / 2
-    start = attempt.first_chip + lock.start_chips + delay
+    start = burst.excerpt.start_chips + lock.start_chips + delay
     lead = max(up_count - shape.up_stop, -shape.down_start)
     return Burst(
         burst_id=-1,
@@ -102,7 +101,7 @@ def report(
         packet=reading.packet,
         start_sample=math.floor(place.sample_of(start - lead * (size + path.slip_chips))),
         data_start_sample=place.sample_of(start),
-        stop_sample=math.ceil(place.sample_of(start + attempt.symbol_count * (size + path.slip_chips))),
+        stop_sample=math.ceil(place.sample_of(start + burst.symbol_count * (size + path.slip_chips))),
         preamble_symbols=up_count if shape.sync_count else round(lead),
         sync_word=lock.sync.word if lock.sync else None,
         snr_db=_decibels(power / (size * noise)),
@@ -110,7 +109,7 @@ def report(
         cfo_hz=(lock.ramp_bins + frequency) * bin_hz + place.tuning_error_hz,
         drift_hz_per_s=float(path.drift_bins * bin_hz / mode.symbol_s),
         clock_offset_ppm=float(-1e6 * path.slip_chips / size),
-        coarse_start_sample=place.sample_of(attempt.start_chips),
+        coarse_start_sample=place.sample_of(burst.start_chips),
         coarse_cfo_hz=float(lock.ramp_bins + lock.state[0]) * bin_hz + place.tuning_error_hz,
         tracks=Tracks(
             timing_chips=path.delay_chips - delay,

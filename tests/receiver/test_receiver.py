@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from benchmarks import crowding, link
 from rxd import Channel, LoraHeader, LoraOptions, Outcome, RawFormat, decode
-from rxd.scheduling import Receiver, lane
+from rxd.scheduling import Receiver, jobs, lane
 from rxd.transmit import Impairments, add_noise, lora_frame, psk_css_frame, raw_burst, render
 from rxd.waveforms import psk_css
 from rxd.waveforms.lora import coding as lora_coding
@@ -352,7 +352,7 @@ def test_a_flood_of_headers_is_bounded_and_starves_nobody():
     flooded = receiver._workers._bank._taps[0].lane
     for block in np.array_split(flood, 40):
         bursts += receiver.feed(block)
-        assert sum(job.sf == 7 for job in flooded._jobs) <= lane.MOST_ATTEMPTS
+        assert sum(job.sf == 7 for job in flooded._jobs._jobs) <= jobs.MOST_ATTEMPTS
         assert flooded._stream._limit * 8 < 6e6
     assert [burst.channel_index for burst in bursts if burst.packet] == [0, 1]
     assert sum(burst.outcome == Outcome.OVERLOADED for burst in bursts) > 300
