@@ -3,27 +3,29 @@
 import re
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer, PlainValidator, model_validator
 
-from rxd.config.fields import AnyCase, Hertz, InputPath, Section, Whole
+from rxd.config.fields import Address, AnyCase, Hertz, InputPath, Section, Whole
 from rxd.errors import InputError
 from rxd.units import MAX_FREQUENCY_HZ, MAX_SAMPLE_RATE_HZ, MIN_SAMPLE_RATE_HZ
 
-SourceKind = Literal["pluto", "soapy", "file", "simulated"]
+SourceKind = Literal["pluto", "soapy", "rtl_tcp", "file", "simulated"]
 
 PLUTO_FACTORY_URI = "ip:192.168.2.1"
 PLUTO_MIN_RATE_HZ = 521_000.0  # the floor of the AD936x with its FIR filter decimating by four
 PLUTO_MAX_RATE_HZ = 61_440_000.0
+RTL_TCP_PORT = 1234
 
 _COMMON_KEYS = {"kind", "sample_rate_hz", "center_hz"}
-_RADIO_KEYS = {"gain_db", "rf_bandwidth_hz", "correction_ppm"}
+_RADIO_KEYS = {"gain_db", "rf_bandwidth_hz", "correction_ppm", "swap_iq"}
 _KEYS: dict[str, set[str]] = {
     "pluto": _RADIO_KEYS | {"uri", "serial", "agc_mode", "crystal_hz", "buffer_s", "buffers"},
     "soapy": _RADIO_KEYS | {"device", "rx_channel", "antenna", "gains_db", "settings", "stream_args"},
-    "file": {"path", "format", "loop"},
+    "rtl_tcp": (_RADIO_KEYS - {"rf_bandwidth_hz"}) | {"address", "bias_tee"},
+    "file": {"path", "format", "loop", "swap_iq"},
     "simulated": {"snr_db", "seed", "interval_s"},
 }
-_KIND_IMPLIED_BY = {"uri": "pluto", "device": "soapy", "path": "file"}
+_KIND_IMPLIED_BY = {"uri": "pluto", "device": "soapy", "address": "rtl_tcp", "path": "file"}
 _MAX_GAIN_DB = 200.0
 
 
@@ -55,6 +57,22 @@ def soapy_arguments(text: str) -> dict[str, str]:
     if not arguments.get("driver") or not text.isprintable():
         raise InputError(f'{text!r} names no driver; write it like "driver=rtlsdr" (see `rxd devices`)')
     return arguments
+
+
+def rtl_tcp_address(value: Any) -> Address:
+    """`HOST:PORT`, a host alone for rtl_tcp's usual port, or a port alone for this machine."""
+    if isinstance(value, Address):
+        return value
+    text = str(value).strip().removeprefix("rtl_tcp://").removeprefix("tcp://")
+    has_port = text.isdigit() or ":" in text.rpartition("]")[2]
+    try:
+        address = Address.parse(text if has_port else f"{text}:{RTL_TCP_PORT}")
+        address.host.encode("idna")  # as the resolver will, which refuses a name such as "a..b"
+        if address.port and isinstance(value, str | int) and not isinstance(value, bool):
+            return address
+    except (InputError, UnicodeError):
+        pass
+    raise InputError(f'{value!r} does not name an rtl_tcp server; write it like "127.0.0.1:{RTL_TCP_PORT}"')
 
 
 def _soapy_device(text: str) -> str:
@@ -91,11 +109,12 @@ DriverText = Annotated[str, BeforeValidator(_driver_text)]
 class SourceConfig(Section):
     """Keys of another kind are accepted and unused, so that one line switches between sources."""
 
-    kind: SourceKind | None = None  # follows from `uri`, `device` or `path`; `rxd replay` needs none
+    kind: SourceKind | None = None  # follows from `uri`, `device`, `address` or `path`
     sample_rate_hz: Annotated[Hertz, Field(ge=MIN_SAMPLE_RATE_HZ, le=MAX_SAMPLE_RATE_HZ)] | None = None
     center_hz: Annotated[Hertz, Field(ge=0, le=MAX_FREQUENCY_HZ)] | None = None
+    swap_iq: bool = False  # the source delivers I and Q exchanged, which mirrors its spectrum
 
-    # Both kinds of radio
+    # Radios
     gain_db: Annotated[float | Literal["auto"], BeforeValidator(_gain)] | None = None  # None: as "auto"
     rf_bandwidth_hz: Annotated[Hertz, Field(gt=0, le=MAX_SAMPLE_RATE_HZ)] | None = None  # None: the rate
     correction_ppm: Annotated[float, Field(ge=-1000, le=1000)] | None = None  # positive: a fast crystal
@@ -116,6 +135,10 @@ class SourceConfig(Section):
     settings: dict[DriverText, DriverText] = Field(default_factory=dict)
     stream_args: dict[DriverText, DriverText] = Field(default_factory=dict)
 
+    # rtl_tcp
+    address: Annotated[Address, PlainValidator(rtl_tcp_address), PlainSerializer(str)] | None = None
+    bias_tee: bool | None = None  # None: as the server was started
+
     # file
     path: InputPath | None = None
     format: Annotated[str, AnyCase] | None = None
@@ -135,6 +158,14 @@ class SourceConfig(Section):
                 return {**table, "kind": kinds[0]}
         return table
 
+    @property
+    def radio(self) -> str | None:
+        """`pluto` or a SoapySDR driver's name, which is `rtlsdr` for rtl_tcp. None for other sources."""
+        if self.kind == "soapy" and self.device:
+            arguments = soapy_arguments(self.device)
+            return (arguments.get("remote:driver") or arguments["driver"]).lower()
+        return {"pluto": "pluto", "soapy": "soapy", "rtl_tcp": "rtlsdr"}.get(self.kind or "")
+
     def unused_keys(self) -> list[str]:
         """The keys that were given and that this kind of source ignores."""
         return sorted(self.model_fields_set - _COMMON_KEYS - _KEYS[self.kind]) if self.kind else []
@@ -142,7 +173,11 @@ class SourceConfig(Section):
     def check_runnable(self) -> None:
         """Raise `InputError` unless `rxd run` has all that it needs. `rxd replay` needs less."""
         if self.kind is None:
-            raise InputError('source.kind is missing; set it to "pluto", "soapy", "file" or "simulated"')
+            raise InputError(
+                'source.kind is missing; set it to "pluto", "soapy", "rtl_tcp", "file" or "simulated"'
+            )
+        if self.kind == "rtl_tcp" and self.address is None:
+            raise InputError(f'source.address is missing; write it like "127.0.0.1:{RTL_TCP_PORT}"')
         if self.kind == "file" and self.path is None:
             raise InputError('source.path is missing; kind = "file" needs the recording to play')
         if self.kind == "soapy" and self.device is None:
