@@ -1,4 +1,8 @@
-"""The bursts in progress on one lane, resumed in the order of the stream."""
+"""The bursts in progress on one lane, resumed in the order of the stream.
+
+Each job is a generator that yields the chip it needs next, and sees nothing beyond that chip. Jobs and alarms
+are taken in the order of those chips, so the way the stream is cut into blocks changes no result.
+"""
 
 import math
 import traceback
@@ -22,10 +26,25 @@ from rxd.receiver.mode import Mode
 from rxd.receiver.report import Placement, report
 from rxd.records import Burst, Outcome
 
-MOST_ATTEMPTS = 12  # at once, for each spreading factor
+# Attempts at once for each spreading factor. More would bear a denser pile-up, for memory. Chosen by hand.
+MOST_ATTEMPTS = 12
+# Windows kept before an alarm when `rxd inspect` asks for detail, so that it can count a long preamble.
 _DETAIL_LOOK_BACK = 72
+# Windows kept besides the look-back, because an alarm is raised a few windows after the one that it names.
+_ALARM_DELAY_WINDOWS = 6
+# How often one attempt starts afresh after a subtraction. Each time costs a whole decode. Chosen by hand.
 _MOST_RESTARTS = 2
-_LOCK_SYMBOLS = 26  # from a preamble's first chirp until its header is read
+# Derived: from a preamble's first chirp until its header is read, 16 known chirps and 8 header symbols, and
+# two to spare. A stronger burst that overlaps a failed one has shown itself by then.
+_LOCK_SYMBOLS = 26
+# Published bursts that are remembered, so that a second alarm for one is not published too. Chosen by hand.
+_REMEMBERED_BURSTS = 64
+# A burst with more symbols than this beyond the stream's end is not even tried. Chosen by hand.
+_HOPELESS_OVERHANG_SYMBOLS = 4
+# With more than this beyond the end, a symbol is a guess, and only a CRC can confirm the payload.
+_HARMLESS_OVERHANG_SYMBOLS = 0.5
+# A second search scans this much at a time, which bounds its memory.
+_SEARCH_STEP_CHIPS = 1 << 16
 
 Steps = Generator[int, None, None]
 
@@ -35,6 +54,13 @@ class _Cut(NamedTuple):
 
     chip: float
     outcome: Outcome
+
+
+class _Rival(NamedTuple):
+    """Another burst in progress, and the chip at which its job is next resumed."""
+
+    due_chips: int
+    burst: LockedBurst
 
 
 @dataclass(slots=True, eq=False)
@@ -59,14 +85,14 @@ class Jobs:
         self._look_back = _DETAIL_LOOK_BACK if detail else LOOK_BACK
         self.dropped_alarms = 0
         self._jobs: list[_Job] = []
-        self._seen: deque[Sighting] = deque(maxlen=64)
+        self._seen: deque[Sighting] = deque(maxlen=_REMEMBERED_BURSTS)
         self._results: list[tuple[float, Burst]] = []
         self._now = 0
         self._cut: _Cut | None = None
 
     def keep_from_chips(self, scanned_chips: int) -> int:
         """The oldest chip that a job, or an alarm raised after `scanned_chips`, may still read."""
-        usual = scanned_chips - (self._look_back + 6) * self._largest - 2 * MARGIN_CHIPS
+        usual = scanned_chips - (self._look_back + _ALARM_DELAY_WINDOWS) * self._largest - 2 * MARGIN_CHIPS
         return min([usual, *(job.keep_from_chips for job in self._jobs)])
 
     def cut_at(self, chip: float, outcome: Outcome) -> None:
@@ -88,6 +114,7 @@ class Jobs:
                 return results
 
     def _start(self, alarm: Alarm, floor_chips: int = 0, restarts: int = 0) -> None:
+        """Begin an attempt that reads nothing before `floor_chips`."""
         same = [job for job in self._jobs if job.sf == alarm.sf and job.attempt]
         if len(same) >= MOST_ATTEMPTS:
             self._abandon(same[0], Outcome.OVERLOADED)
@@ -101,7 +128,7 @@ class Jobs:
         self._now = max(self._now, job.due_chips)
         if job.attempt:
             job.attempt.excerpt.stop_chips = self._now
-        if self._cut and job.burst and self._overhang(job.burst) > 4:
+        if self._cut and job.burst and self._overhang(job.burst) > _HOPELESS_OVERHANG_SYMBOLS:
             self._abandon(job, self._cut.outcome)
             return
         try:
@@ -117,7 +144,7 @@ class Jobs:
 
     def _drop(self, job: _Job) -> None:
         self._jobs.remove(job)
-        del job.steps  # They refer to the job, and that cycle would keep the burst's spectra in memory.
+        del job.steps  # The generator refers to the job, and that cycle would keep the spectra in memory.
 
     def _abandon(self, job: _Job, outcome: Outcome, error: str | None = None) -> None:
         self._drop(job)
@@ -131,27 +158,29 @@ class Jobs:
         record = report(burst, reading, up_count, self._place, detail=self._detail, error=error)
         self._results.append((self._place.sample_of(self._now), record))
 
-    def _rivals(self, burst: LockedBurst) -> list[tuple[int, LockedBurst]]:
-        """The other bursts at this spreading factor that have a header, and when each is next due."""
+    def _rivals(self, burst: LockedBurst) -> list[_Rival]:
+        """The other bursts at this spreading factor that have a header."""
         sf = burst.demodulator.mode.waveform.sf
         return [
-            (job.due_chips, job.burst)
+            _Rival(job.due_chips, job.burst)
             for job in self._jobs
             if job.sf == sf and job.burst and job.burst is not burst and job.burst.has_header
         ]
 
     def _is_repeat(self, burst: LockedBurst) -> bool:
-        this, live = burst.sighting(), [rival.sighting() for _, rival in self._rivals(burst)]
+        this, live = burst.sighting(), [rival.burst.sighting() for rival in self._rivals(burst)]
         return any(seen.explains(this) for seen in (*live, *self._seen))
 
     def _receive(self, job: _Job, attempt: Attempt) -> Steps:
+        """Lock, read and publish one burst, and subtract it if another may lie under it."""
         burst = job.burst = yield from attempt.synchronise(self._modes[job.sf], self._place.channel.receiver)
         if burst is None or self._is_repeat(burst):
             return
         demodulator = burst.demodulator
         up_count = count_up_chirps(demodulator.lock, burst.excerpt.samples())
         reading = yield from burst.read()
-        if self._cut and self._overhang(burst) > 0.5 and not (reading.packet and reading.packet.crc == "ok"):
+        confirmed = reading.packet is not None and reading.packet.crc == "ok"
+        if self._cut and self._overhang(burst) > _HARMLESS_OVERHANG_SYMBOLS and not confirmed:
             reading = Reading(self._cut.outcome)
         if reading.values is None:
             yield from self._wait_for_rivals(burst)
@@ -166,7 +195,7 @@ class Jobs:
 
     def _overlaps_another(self, burst: LockedBurst) -> bool:
         (first, last), size = burst.span_chips, burst.demodulator.mode.size
-        spans = (rival.span_chips for _, rival in self._rivals(burst))
+        spans = (rival.burst.span_chips for rival in self._rivals(burst))
         return any(min(last, stop) - max(first, start) > size for start, stop in spans)
 
     def _wait_for_rivals(self, burst: LockedBurst) -> Steps:
@@ -192,10 +221,11 @@ class Jobs:
         self._jobs.append(search)
 
     def _search(self, sf: int, start_chips: int, stop_chips: int) -> Steps:
+        """Run a fresh detector over a stretch of the stream, and start an attempt for each alarm."""
         first_window = (start_chips + LEAD_CHIPS >> sf) + 1
         detector = Detector(sf, first_window, also_early=self._place.channel.raw is not None)
         chips = Chips(detector.window << sf)
-        for stop in np.append(np.arange(chips.stop, stop_chips, 1 << 16)[1:], stop_chips).tolist():
+        for stop in np.append(np.arange(chips.stop, stop_chips, _SEARCH_STEP_CHIPS)[1:], stop_chips).tolist():
             yield stop
             chips.follow(self._stream, detector.window << sf, stop)
             for alarm in detector.scan(chips.planes, chips.start, chips.stop):

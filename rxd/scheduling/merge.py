@@ -1,4 +1,4 @@
-"""One order for all lanes' bursts, with each transmission in it once."""
+"""Puts the bursts of all lanes in one order, and drops the copies that neighbouring channels heard."""
 
 from dataclasses import replace
 
@@ -7,7 +7,24 @@ import numpy as np
 from rxd.records import Burst
 from rxd.scheduling.bank import Due
 
-_GHOST_DB = 20.0  # a burst's skirts on another channel are weaker by more than this
+# A burst on another channel that is this much weaker than one with the same timing is taken for its spectral
+# skirt. A lower value would drop a true neighbour sooner. Chosen by hand.
+_SKIRT_DB = 20.0
+# Two carriers closer than this share of the bandwidth are one transmission, heard on overlapping channels.
+_SAME_CARRIER_SHARE = 0.6
+# Released bursts that are remembered, since a copy may fall due later: this many, and more for each channel.
+_REMEMBERED_BURSTS = 64
+_REMEMBERED_PER_CHANNEL = 4
+
+
+def _order(due: Due) -> tuple[float, int, bool]:
+    due_sample, burst = due
+    return due_sample, burst.channel_index, burst.inverted
+
+
+def _quality(burst: Burst) -> tuple[bool, float]:
+    """Of two copies, the decoded one is better, and then the one nearer its channel's centre."""
+    return burst.packet is not None, -abs(burst.cfo_hz)
 
 
 class Merger:
@@ -16,17 +33,19 @@ class Merger:
         self._rate_hz, self._hold = sample_rate_hz, hold_samples
         self.held: list[Due] = []
         self._recent: dict[int, Burst] = {}  # the last ones released, by their place in `_starts`
-        self._starts = np.full(64 + 4 * channel_count, np.inf)
+        self._starts = np.full(_REMEMBERED_BURSTS + _REMEMBERED_PER_CHANNEL * channel_count, np.inf)
         self._count = 0
 
     def release(self, done_sample: float) -> list[Burst]:
         """Number and return the bursts whose place is settled, once every lane has reached `done_sample`."""
-        self.held.sort(key=lambda due: (due[0], due[1].channel_index, due[1].inverted))
+        self.held.sort(key=_order)
         bursts = []
         while self.held and self.held[0][0] <= done_sample - self._hold:
             due, burst = self.held.pop(0)
             waiting = (other for other_due, other in self.held if other_due <= due + self._hold)
-            near = np.flatnonzero(np.abs(self._starts - burst.data_start_sample) <= self._symbol(burst))
+            near = np.flatnonzero(
+                np.abs(self._starts - burst.data_start_sample) <= self._symbol_samples(burst)
+            )
             if any(self._outdoes(self._recent[i], burst, published=True) for i in near.tolist()) or any(
                 self._outdoes(other, burst, published=False) for other in waiting
             ):
@@ -37,21 +56,19 @@ class Merger:
             self._count += 1
         return bursts
 
-    def _symbol(self, burst: Burst) -> float:
+    def _symbol_samples(self, burst: Burst) -> float:
         return (1 << burst.sf) * self._rate_hz / burst.bandwidth_hz
 
     def _outdoes(self, other: Burst, burst: Burst, *, published: bool) -> bool:
         """Whether `burst` is `other` again: on an overlapping channel, as an echo, or in its skirts."""
-        if other.sf != burst.sf or abs(other.data_start_sample - burst.data_start_sample) > self._symbol(
-            burst
-        ):
+        apart_samples = abs(other.data_start_sample - burst.data_start_sample)
+        if other.sf != burst.sf or apart_samples > self._symbol_samples(burst):
             return False
         if burst.packet and not (other.packet and other.packet.payload == burst.packet.payload):
             return False
         apart_hz = abs(other.frequency_hz + other.cfo_hz - burst.frequency_hz - burst.cfo_hz)
-        if apart_hz > burst.bandwidth_hz * 0.6:
-            return other.rssi_dbfs > burst.rssi_dbfs + _GHOST_DB
+        if apart_hz > burst.bandwidth_hz * _SAME_CARRIER_SHARE:
+            return other.rssi_dbfs > burst.rssi_dbfs + _SKIRT_DB
         if not burst.packet and other.channel_index == burst.channel_index:
-            return False  # the lane has already told collisions from repeats
-        better = (bool(other.packet), -abs(other.cfo_hz)) > (bool(burst.packet), -abs(burst.cfo_hz))
-        return published or better
+            return False  # Its own lane drops repeats, so this failure is a second burst that collided.
+        return published or _quality(other) > _quality(burst)

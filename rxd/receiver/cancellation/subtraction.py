@@ -8,7 +8,13 @@ from rxd.arrays import Ints, Samples
 from rxd.dsp.chirps import phasors
 from rxd.receiver.fine_sync.demodulator import Demodulator
 
-_OWN_BINS = 6  # an echo or an unsteady carrier puts peaks this close to the burst's own
+# An echo or an unsteady carrier puts peaks this close to the burst's own, so those are no sign of another.
+_OWN_BINS = 6
+# Derived: the largest of M noise bins passes log(M) + x times their mean with a chance of exp(-x).
+_SECOND_PEAK_NATS = 7.0
+# A second peak below this share of the first (-37 dB) may be the burst's own distortion. Chosen by hand.
+_OWN_SPUR_SHARE = 2e-4
+# Symbols that must show a second peak. Fewer would spend a subtraction on noise more often. Chosen by hand.
 _TELLING_SYMBOLS = 4
 
 
@@ -17,24 +23,26 @@ def hides_another(demodulator: Demodulator, values: Ints) -> bool:
     spectra, size = demodulator.spectra, demodulator.mode.size
     apart = np.abs((spectra.peaks - (values // demodulator.orders)[:, None] + size // 2) % size - size // 2)
     powers = np.abs(spectra.at(spectra.peaks)) ** 2
-    floor = np.maximum(spectra.noise * (math.log(size) + 7), powers[:, 0] * 2e-4)
-    return (
-        int(np.count_nonzero(((powers > floor[:, None]) & (apart > _OWN_BINS)).any(axis=1)))
-        >= _TELLING_SYMBOLS
-    )
+    floor = np.maximum(spectra.noise * (math.log(size) + _SECOND_PEAK_NATS), powers[:, 0] * _OWN_SPUR_SHARE)
+    foreign = (powers > floor[:, None]) & (apart > _OWN_BINS)
+    return int(np.count_nonzero(foreign.any(axis=1))) >= _TELLING_SYMBOLS
 
 
 def subtract(demodulator: Demodulator, values: Ints, up_count: int, samples: Samples) -> None:
-    """Rebuild the burst along its path and take it from `samples`, fitting each chirp's gain and phase."""
+    """Rebuild the burst along its path and take it from `samples`, fitting each chirp's gain and phase.
+
+    The model of chirp k is `heard = g[k] * sent + rest`, where `sent` follows the demodulator's delay and
+    frequency. The least-squares gain is `g[k] = <sent, heard> / <sent, sent>`. The path covers the data
+    symbols only, so it is carried back over the preamble by its slip and drift.
+    """
     lock, path, size = demodulator.lock, demodulator.path, demodulator.mode.size
     burst = demodulator.mode.waveform.rebuild(values, demodulator.orders, up_count, lock.sync)
     stops = np.append(burst.origins[1:], burst.chips)
     middles = ((burst.origins + stops) / 2 - burst.data_start_chips) / size
-    before = np.minimum(middles - 0.5, 0)
+    before = np.minimum(middles - 0.5, 0)  # symbols before the path begins, as a negative number
     delays = np.interp(middles, demodulator.times, path.delay_chips) + before * path.slip_chips
-    cfos = (
-        lock.ramp_bins + np.interp(middles, demodulator.times, path.frequency_bins) + before * lock.state[1]
-    )
+    frequencies = np.interp(middles, demodulator.times, path.frequency_bins) + before * path.drift_bins
+    cfos = lock.ramp_bins + frequencies
     offsets = lock.start_chips - burst.data_start_chips + delays
     edges = np.ceil(2 * np.append(burst.origins + offsets, stops[-1] + offsets[-1])).astype(np.int64)
     edges = np.clip(edges, 0, len(samples))
