@@ -9,13 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rxd.arrays import Samples
+from rxd.blocks import Block
 from rxd.channel import Channel, WaveformName, check_channel
 from rxd.errors import InputError
 from rxd.recordings import Hints, open_recording
 from rxd.recordings.screen import Screen
 from rxd.records import Burst, Outcome, Packet
 from rxd.service.pipeline import decode_recording
-from rxd.sources.base import Block
 from rxd.transmit import Impairments, lora_frame, psk_css_frame, render
 from rxd.waveforms.lora import default_ldro
 

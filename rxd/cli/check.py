@@ -85,7 +85,7 @@ def _band(config: Config, notes: list[str]) -> str | None:
             rate_hz, center_hz = recording.sample_rate_hz, recording.center_hz
             notes += recording.warnings
         check_channels(channels, rate_hz, center_hz)
-        return "; ".join(recording.assumptions)
+        return "; ".join(recording.origins)
     else:
         return _given_band(config)
     chosen = " (chosen by rxd)"

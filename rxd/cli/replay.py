@@ -21,7 +21,7 @@ from rxd.cli.tables import PacketTable
 from rxd.config import Config, load_config
 from rxd.config.outputs import parse_endpoint
 from rxd.config.service import MAX_WORKERS
-from rxd.diagnose.failures import Failures
+from rxd.diagnose.explain.failed_bursts import Failures
 from rxd.errors import InputError
 from rxd.logs import Throttle, note
 from rxd.outputs import Message, Outputs, Stamp, encode
@@ -185,8 +185,8 @@ def run(args: argparse.Namespace) -> int:
         format=source.format, sample_rate_hz=source.sample_rate_hz, center_hz=source.center_hz
     )
     with open_recording(args.file, flags=flags.recording_hints(args), config=from_config) as recording:
-        for assumption in recording.assumptions:
-            note(f"assumed {assumption}")
+        for origin in recording.origins:
+            note(origin)
         with closing(Seeker(args, config, recording)) as seeker:
             with Outputs(config, publish=args.publish, lossless=True) as outputs:
                 load_receiver(note)

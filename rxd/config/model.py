@@ -67,7 +67,7 @@ class Config(Section):
     @classmethod
     def _format_is_known(cls, source: SourceConfig) -> SourceConfig:
         if source.format is not None:
-            from rxd.recordings.opening import named_format  # it imports this package in its turn
+            from rxd.sample_formats import named_format  # it loads numpy, which few configs need
 
             try:
                 named_format(source.format)

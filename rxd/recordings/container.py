@@ -7,8 +7,8 @@ from datetime import UTC, datetime, timedelta
 from typing import Any
 
 from rxd.errors import InputError
-from rxd.recordings.formats import SampleFormat
 from rxd.recordings.stream import ByteStream
+from rxd.sample_formats import SampleFormat
 from rxd.units import parse_hz
 
 MAX_HEADER_BYTES = 1 << 20
@@ -19,7 +19,7 @@ Warn = Callable[[str], None]
 
 @dataclass(frozen=True, slots=True)
 class Hints:
-    """What one witness (flags, config, header or file name) says about a recording."""
+    """What the flags, the config or the file's name say about a recording. None: they do not say."""
 
     format: str | None = None
     sample_rate_hz: float | None = None
@@ -46,7 +46,7 @@ def one_segment(size_bytes: int | None = None) -> Walk:
 @dataclass(slots=True)
 class Container:
     stream: ByteStream  # positioned where `walk` begins
-    witness: str = "the header"  # completes "the rate is from ..."
+    origin: str = "the header"  # completes "the rate is from ..."
     walk: Walk = field(default_factory=one_segment)
     format: SampleFormat | None = None
     format_problem: str | None = None  # why the samples cannot be read unless a flag names their format

@@ -9,8 +9,8 @@ from typing import Any
 
 from rxd.errors import InputError
 from rxd.recordings.container import MAX_HEADER_BYTES, Container, Segment, Warn, as_hz, as_time
-from rxd.recordings.formats import SampleFormat
 from rxd.recordings.stream import ByteStream
+from rxd.sample_formats import SampleFormat
 
 _FIXED_BYTES = 149
 _START = re.compile(

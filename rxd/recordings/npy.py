@@ -11,8 +11,8 @@ from numpy.lib import format as npy_format
 
 from rxd.errors import InputError
 from rxd.recordings.container import Container, one_segment
-from rxd.recordings.formats import SampleFormat
 from rxd.recordings.stream import ByteStream
+from rxd.sample_formats import SampleFormat
 
 MAX_NPY_HEADER_BYTES = 10_000
 

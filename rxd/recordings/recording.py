@@ -9,15 +9,16 @@ from typing import Self
 import numpy as np
 
 from rxd.arrays import Samples
+from rxd.blocks import Block
 from rxd.channel import Channel
 from rxd.errors import InputError
 from rxd.recordings.container import Container, Segment
-from rxd.recordings.formats import SampleFormat
 from rxd.recordings.screen import Screen
 from rxd.recordings.stream import readable_errors
-from rxd.sources.base import Block
+from rxd.sample_formats import SampleFormat
 from rxd.units import format_hz
 
+ASSUMED = "assumed "  # begins an origin that is a guess
 MAX_WARNINGS = 32
 _MIN_CHUNK_SAMPLES = 1 << 16  # enough to tell a stray value from a signal
 _MAX_CHUNK_BYTES = 32 << 20
@@ -61,7 +62,7 @@ class Recording:
     center_known: bool  # False where nothing gave a centre, and 0 stands in
     start_time: datetime | None
     channels: tuple[Channel, ...]  # as rxd stored them in the file
-    assumptions: list[str]
+    origins: list[str]  # a sentence each on where the format, rate and centre came from
     warnings: list[str]  # grows while reading
     _format: SampleFormat
     _container: Container
@@ -85,6 +86,11 @@ class Recording:
     @property
     def format(self) -> str:
         return self._format.name
+
+    @property
+    def assumptions(self) -> list[str]:
+        """Those of `origins` that are guesses."""
+        return [origin.removeprefix(ASSUMED) for origin in self.origins if origin.startswith(ASSUMED)]
 
     @property
     def seekable(self) -> bool:

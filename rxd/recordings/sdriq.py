@@ -5,8 +5,8 @@ import zlib
 
 from rxd.errors import InputError
 from rxd.recordings.container import Container, Warn, as_time
-from rxd.recordings.formats import SampleFormat
 from rxd.recordings.stream import ByteStream
+from rxd.sample_formats import SampleFormat
 
 _HEADER = struct.Struct("<IQQIII")
 _FORMATS = {16: SampleFormat("i", 16), 24: SampleFormat("i", 32, full_scale_bits=24)}

@@ -12,8 +12,8 @@ from typing import Any
 
 from rxd.errors import InputError
 from rxd.recordings.container import MAX_METADATA_BYTES, Container, Segment, Warn, as_hz, as_time
-from rxd.recordings.formats import SampleFormat, parse_format
 from rxd.recordings.stream import ByteStream
+from rxd.sample_formats import SampleFormat, parse_format
 from rxd.textfile import decode_text
 
 META, DATA = ".sigmf-meta", ".sigmf-data"

@@ -12,8 +12,8 @@ from typing import Any
 
 from rxd.errors import InputError
 from rxd.recordings.container import MAX_HEADER_BYTES, Container, Segment, Warn, as_hz, as_time
-from rxd.recordings.formats import SampleFormat
 from rxd.recordings.stream import ByteStream
+from rxd.sample_formats import SampleFormat
 from rxd.textfile import decode_text
 
 MAX_OTHER_CHUNKS = 1024  # in a row, with no samples between them

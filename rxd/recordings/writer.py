@@ -4,18 +4,21 @@ import os
 import sys
 import tarfile
 from collections.abc import Sequence
+from contextlib import ExitStack
 from datetime import datetime
 from pathlib import Path
+from types import TracebackType
 from typing import Any, BinaryIO, Self
 
 from rxd.arrays import Samples
+from rxd.aside import written_aside
 from rxd.channel import Channel
 from rxd.errors import InputError
 from rxd.recordings import sigmf
 from rxd.recordings.container import format_time
-from rxd.recordings.formats import SampleFormat, parse_format
 from rxd.recordings.names import EXTENSION_FORMATS, hints_from_name
 from rxd.recordings.wav import wav_header
+from rxd.sample_formats import SampleFormat, parse_format
 from rxd.units import check_sample_rate
 
 _WAV_FORMATS = ("cu8", "ci16_le", "ci24_le", "ci32_le", "cf32_le", "cf64_le")
@@ -49,6 +52,8 @@ class RecordingWriter:
     """`-` writes bare samples to standard output. A centre of 0 is stored as no centre.
 
     A path or format that cannot be used raises `InputError`; a later failure to write raises `OSError`.
+    With `all_or_nothing` the files appear only once they are complete, and not at all if the `with` block
+    ends in an error. Without it, whatever was written can be read, even after a crash.
     """
 
     def __init__(
@@ -61,6 +66,7 @@ class RecordingWriter:
         start_time: datetime | None = None,
         channels: Sequence[Channel] = (),
         description: str = "",
+        all_or_nothing: bool = False,
     ) -> None:
         from rxd.config.channel import channel_table  # slow to import, and readers do without it
 
@@ -86,17 +92,33 @@ class RecordingWriter:
             self.paths = (path, path.with_suffix(sigmf.META))
         self._piped = str(path) == "-"
         self._closed = False
+        self._all_or_nothing = all_or_nothing and not self._piped
         try:
-            self._write_sidecar()  # now as well as at the end, so that a killed writer's file still opens
-            self._file: BinaryIO = sys.stdout.buffer if self._piped else self.paths[0].open("wb")
+            with ExitStack() as files:
+                self._destinations = [
+                    files.enter_context(written_aside(each)) if self._all_or_nothing else each
+                    for each in self.paths
+                ]
+                self._write_sidecar()  # now as well as at the end, so that a killed writer's file still opens
+                self._file: BinaryIO = (
+                    sys.stdout.buffer
+                    if self._piped
+                    else files.enter_context(self._destinations[0].open("wb"))
+                )
+                self._file.write(self._header())
+                self._files = files.pop_all()
         except OSError as error:
             raise InputError(f"cannot write {error.filename or path}: {error.strerror}") from error
-        self._file.write(self._header())
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None
+    ) -> None:
+        if error is not None and self._all_or_nothing:
+            self._closed = True
+            self._files.__exit__(kind, error, traceback)
         self.close()
 
     def write(self, samples: Samples) -> None:
@@ -117,7 +139,7 @@ class RecordingWriter:
         if self._piped:
             self._file.flush()
             return
-        with self._file:
+        with self._files:
             if self._suffix == _ARCHIVE:
                 text = self._metadata()
                 self._file.write(bytes(-self._data_bytes % tarfile.BLOCKSIZE))
@@ -126,7 +148,7 @@ class RecordingWriter:
             if (header := self._header()) and self._file.seekable():
                 self._file.seek(0)
                 self._file.write(header)
-        self._write_sidecar()
+            self._write_sidecar()
 
     @property
     def _data_bytes(self) -> int:
@@ -145,5 +167,5 @@ class RecordingWriter:
         return sigmf.metadata_text(self._format, self._stored, self._description, self._annotations).encode()
 
     def _write_sidecar(self) -> None:
-        for sidecar in self.paths[1:]:
+        for sidecar in self._destinations[1:]:
             sidecar.write_bytes(self._metadata())

@@ -48,8 +48,8 @@ def _file(config: Config, resources: ExitStack) -> Input:
     section, as_radio = config.source, config.processing.file_as_radio
     hints = Hints(format=section.format, sample_rate_hz=section.sample_rate_hz, center_hz=section.center_hz)
     recording = resources.enter_context(open_recording(str(section.path), config=hints))
-    for assumption in recording.assumptions:
-        log.info("assumed", detail=assumption)
+    for origin in recording.origins:
+        log.info("recording", detail=origin)
     check_channels(config.channels(), recording.sample_rate_hz, recording.center_hz)
     return Input(
         FileSource(recording, str(section.path), loop=section.loop),

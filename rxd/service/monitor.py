@@ -9,7 +9,7 @@ from typing import Any
 import structlog
 
 from rxd.channel import Channel
-from rxd.diagnose.failures import LiveHints
+from rxd.diagnose.explain.failed_bursts import LiveHints
 from rxd.logs import Throttle
 from rxd.records import Burst, Outcome
 from rxd.service.pipeline import Pipeline, available_cores

@@ -3,9 +3,9 @@
 from dataclasses import dataclass, field
 
 from rxd.arrays import Samples
+from rxd.blocks import Block
 from rxd.service.clock import SampleClock
 from rxd.service.ring import Ring
-from rxd.sources.base import Block
 
 _MAX_HOLD_S = 1.0
 _CONFIRMATIONS = 3  # reads that had to wait, before the source's queue is taken to be empty

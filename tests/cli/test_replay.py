@@ -37,7 +37,7 @@ def test_the_table_has_a_row_for_each_packet_and_notes_go_to_standard_error(rxd,
     header, *rows = result.out.splitlines()
     assert (result.status, header.split()[0]) == (0, "Time")
     assert [row.split('"')[1].encode() for row in rows] == scene.payloads
-    for said in ("assumed rate 300 kS/s", "listening at 868.05 MHz; bandwidth 125 kHz", "4 packets"):
+    for said in ("rate 300 kS/s, from", "listening at 868.05 MHz; bandwidth 125 kHz", "4 packets"):
         assert said in result.err
 
 

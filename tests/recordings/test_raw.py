@@ -107,10 +107,13 @@ def test_flags_then_header_then_config_then_name(tmp_path):
         4e6,
         0,
     )
-    assert read(raw, center_hz=1e8, config=Hints("ci8")).assumptions == [
+    assert read(raw, center_hz=1e8, config=Hints("ci8")).origins == [
         "format ci8, from the config",
-        "rate 250 kS/s, from the file's name",
+        "assumed rate 250 kS/s, from the file's name",
     ]
+    assert read(pair).origins[1] == "rate 3 MS/s, from the SigMF metadata"
+    with open_recording(pair) as stated, open_recording(raw) as guessed:
+        assert (stated.assumptions, guessed.assumptions[1]) == ([], "rate 250 kS/s, from the file's name")
 
 
 @pytest.mark.parametrize("encoding", ["ascii", "utf-8-sig", "utf-16"])
@@ -128,7 +131,7 @@ def test_portapack_sidecar(tmp_path, encoding, named):
 def test_floats_are_known_by_their_look(tmp_path, name, scale):
     data = bytes(80_000) + (SAMPLES * np.float32(scale)).tobytes()
     found = read(save(tmp_path, name, data), sample_rate_hz=1e6)
-    assert found.assumptions[0] == "format cf32_le, from the look of its values"
+    assert found.origins[0] == "assumed format cf32_le, from the look of its values"
 
 
 @pytest.mark.parametrize(

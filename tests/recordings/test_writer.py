@@ -121,3 +121,20 @@ def test_refusals(tmp_path, name, format, message):
     with pytest.raises(InputError, match=message):
         write(tmp_path / name, format=format)
     assert list(tmp_path.iterdir()) == []
+
+
+@pytest.mark.parametrize("name", ["out.sigmf-meta", "out.wav", "out.cf32", "out.sigmf"])
+def test_all_or_nothing_keeps_the_old_recording_until_the_new_is_whole(tmp_path, name):
+    def write(count, error=None):
+        with RecordingWriter(tmp_path / name, 1e6, 868e6, all_or_nothing=True) as writer:
+            writer.write(SAMPLES[:count])
+            if error:
+                raise error
+
+    write(100)
+    before = {path.name: path.read_bytes() for path in tmp_path.iterdir()}
+    with pytest.raises(OSError, match="No space"):
+        write(200, OSError(28, "No space left on device"))
+    assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == before
+    write(300)
+    assert len(read(tmp_path / name, sample_rate_hz=1e6).samples) == 300

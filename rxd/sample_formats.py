@@ -11,6 +11,7 @@ from rxd.errors import InputError
 
 COMMON_FORMATS = "cu8, ci8, ci16_le or cf32_le"
 
+_CONTAINER_NAMES = ("auto", "wav", "sigmf", "sdriq", "npy")  # as a format, these leave it to the header
 _NAME = re.compile(r"([cr])([fiu])(8|16|24|32|64)(?:[_-]?([lb])e)?(?::(planar|x[1-9]\d{0,2}))?", re.ASCII)
 _ALIASES = {
     "cs8": "ci8",
@@ -108,3 +109,8 @@ def parse_format(text: str) -> SampleFormat:
         raise InputError(f"{text!r} is a real type, not IQ like c{name[1:]}")
     receivers = int(layout[1:]) if layout.startswith("x") else 1
     return SampleFormat(match[2], int(match[3]), match[4] == "b", receivers, layout == "planar")
+
+
+def named_format(text: str | None) -> SampleFormat | None:
+    """The format that a flag or key names, or None where it leaves that to the file."""
+    return None if text is None or text.strip().lower() in _CONTAINER_NAMES else parse_format(text)
