@@ -12,7 +12,8 @@ from benchmarks.link import BANDWIDTH_HZ, RATE_HZ
 from rxd.api import ArrayRecording
 from rxd.channel import SPREADING_FACTORS, Channel, LoraHeader, LoraOptions, RawFormat
 from rxd.receiver.channel_filter.channelizer import Channelizer
-from rxd.receiver.detection.detector import Detector, decimate
+from rxd.receiver.detection.chips import decimate
+from rxd.receiver.detection.detector import Detector
 from rxd.service.pipeline import decode_recording
 from rxd.transmit import add_noise
 

@@ -11,7 +11,7 @@ from rxd.recordings import open_recording
 from rxd.service.pipeline import decode_recording, load_receiver
 
 _TRANSFORMS = {
-    "_scan": "detector's de-chirp, FFT and sums",
+    "scan_windows": "detector's de-chirp, FFT and sums",
     "_read_symbols": "bursts' filter, de-chirp and FFT",
     "run_loops": "bursts' filter, de-chirp and FFT",
 }

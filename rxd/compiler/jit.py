@@ -1,6 +1,5 @@
 """How kernels are compiled, and where the machine code is kept between runs."""
 
-import contextlib
 import hashlib
 import inspect
 import os
@@ -12,13 +11,14 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core.caching import FunctionCache
+
+from rxd.compiler.internals import compile_lazily
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _PACKAGE = Path(__file__).parents[1]
 _IMPORT = re.compile(r"^from rxd\.?([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
-# Everything but the assumption that values are finite.
+# These are all of LLVM's liberties with floats, except the assumption that values are finite.
 _FAST_MATH = {"nsz", "arcp", "contract", "afn", "reassoc"}
 
 
@@ -67,22 +67,6 @@ def sources_digest(source: Path = _PACKAGE / "scheduling" / "warm.py") -> str:
     return hashlib.sha256(bytes(source) + texts).hexdigest()[:12]
 
 
-class _QuickCache(FunctionCache):  # type: ignore[misc]
-    """Loads machine code without first importing the whole compiler, which takes 0.4 s and 40 MB."""
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        try:
-            return self._load_overload(sig, target_context)
-        except Exception:  # a damaged file, or a numba that works differently: compile afresh
-            with contextlib.suppress(OSError):
-                self.flush()
-            return None
-
-    def save_overload(self, sig: Any, data: Any) -> None:
-        with contextlib.suppress(OSError):  # a full disk costs the next start its time, and no more
-            super().save_overload(sig, data)
-
-
 def kernel(function: Function) -> Function:
     """Compile `function` on first use. It runs without the GIL and cannot allocate: pass it its work space.
 
@@ -95,16 +79,14 @@ def kernel(function: Function) -> Function:
         digest = sources_digest(Path(inspect.getfile(function)))
         numba.config.CACHE_DIR = str(folder / f"kernels-{digest}")
     try:
-        compile_lazily = numba.njit(
+        compiled = compile_lazily(
+            function,
+            cached=folder is not None,
             nogil=True,
             fastmath=_FAST_MATH,
             error_model="numpy",
             no_cfunc_wrapper=True,
-            _nrt=False,  # no reference counting, which costs more than a short FFT
         )
-        compiled = compile_lazily(function)
-        if folder:
-            compiled._cache = _QuickCache(function)
         return cast(Function, compiled)
     finally:
         numba.config.CACHE_DIR = others_cache

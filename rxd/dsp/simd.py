@@ -1,8 +1,9 @@
-"""Sixteen floats as one value, for kernels. Eight, for those that would run out of registers.
+"""Vectors of sixteen floats for kernels, and half vectors for those that would run out of registers.
 
 numba leaves the loops that matter here unvectorised, at eight times the cost. These operations emit
 portable LLVM vector code, which the compiler maps to whatever the processor has. Offsets count floats
 from the start of a contiguous float32 or complex64 array, and nothing checks them.
+Only numba's documented extension API is used here.
 """
 
 import operator
@@ -11,10 +12,9 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils, types
-from numba.core.types.containers import UniTuple
-from numba.core.typing import templates
-from numba.extending import intrinsic, lower_builtin, models, register_model
+from numba import types
+from numba.core.cgutils import create_struct_proxy
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from rxd.arrays import Singles
 
@@ -40,8 +40,10 @@ def aligned_zeros(*shape: int) -> Singles:
 
 
 def _define_operator(function: Callable[..., Any], instruction: str) -> None:
-    cases = {"key": function, "cases": [kind(kind, kind) for kind in (_VECTOR, _HALF_VECTOR)]}
-    templates.infer_global(function)(type(instruction, (templates.ConcreteTemplate,), cases))
+    def result_type(first: Any, second: Any) -> Any:
+        return first if isinstance(first, VectorType) and first == second else None
+
+    type_callable(function)(lambda _context: result_type)
     lower_builtin(function, VectorType, VectorType)(
         lambda _context, builder, _signature, values: getattr(builder, instruction)(*values, flags=_FAST)
     )
@@ -57,20 +59,21 @@ for _function, _instruction in (
 
 
 def _pointer(context: Any, builder: Any, signature: Any, values: Any, to: Any) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, values[0]).data
+    data = create_struct_proxy(signature.args[0])(context, builder, value=values[0]).data
     floats = builder.bitcast(data, ir.FloatType().as_pointer())
     return builder.bitcast(builder.gep(floats, [values[1]]), to.as_pointer())
 
 
 def _shuffle(builder: Any, first: Any, second: Any, order: Sequence[int]) -> Any:
     return builder.shuffle_vector(
-        first, second, ir.Constant(ir.VectorType(ir.IntType(32), len(order)), order)
+        first, second, ir.Constant(ir.VectorType(ir.IntType(32), len(order)), list(order))
     )
 
 
 def _call(builder: Any, name: str, result: Any, values: Sequence[Any]) -> Any:
     kind = ir.FunctionType(result, [value.type for value in values])
-    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f32")
+    full_name = f"llvm.{name}.v{LANES}f32"
+    function = builder.module.globals.get(full_name) or ir.Function(builder.module, kind, full_name)
     return builder.call(function, values, fastmath=_FAST)
 
 
@@ -90,10 +93,12 @@ def _load_columns(_typing: Any, array: Any, offset: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         whole = ir.VectorType(ir.FloatType(), 4 * LANES)
         rows = builder.load(_pointer(context, builder, signature, values, whole), align=4)
-        columns = [_shuffle(builder, rows, rows, list(range(i, 4 * LANES, 4))) for i in range(4)]
-        return context.make_tuple(builder, signature.return_type, columns)
+        columns = ir.ArrayType(_floats(_VECTOR), 4)(ir.Undefined)
+        for i in range(4):
+            columns = builder.insert_value(columns, _shuffle(builder, rows, rows, range(i, 4 * LANES, 4)), i)
+        return columns
 
-    return UniTuple(_VECTOR, 4)(array, types.int64), emit
+    return types.UniTuple(_VECTOR, 4)(array, types.int64), emit
 
 
 def _store(_typing: Any, array: Any, offset: Any, vector: Any) -> Any:
@@ -116,7 +121,7 @@ def _interleaver(run: int) -> Any:
     """Stores four half vectors together, `run` lanes from each in turn. `run` is 1 or 4."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        a, b, c, d = cgutils.unpack_tuple(builder, values[2])
+        a, b, c, d = (builder.extract_value(values[2], i) for i in range(4))
         if run == 1:
             low, high = zip(_zipped(builder, a, b, 1), _zipped(builder, c, d, 1), strict=True)
             a, b, c, d = *_zipped(builder, *low, 2), *_zipped(builder, *high, 2)
@@ -127,7 +132,7 @@ def _interleaver(run: int) -> Any:
             builder.store(vector, builder.gep(first, [ir.IntType(64)(place)]), align=4)
 
     def define(_typing: Any, array: Any, offset: Any, vectors: Any) -> Any:
-        return types.void(array, types.int64, UniTuple(_HALF_VECTOR, 4)), emit
+        return types.void(array, types.int64, types.UniTuple(_HALF_VECTOR, 4)), emit
 
     return intrinsic(define)
 

@@ -30,7 +30,10 @@ def is_compiled() -> bool:
 
 
 def warm_up() -> None:
-    """Receive a frame of each waveform, and call what only a failing one or the coherent receiver needs."""
+    """Receive a frame of each waveform, and call what only a failing one or the coherent receiver needs.
+
+    Raises `RuntimeError` if the frames do not come out.
+    """
     ldpc.warm_up()
     ones = np.ones(1, np.int64)
     narrow_prior(Evidence(np.zeros(1), np.ones((1, 1), np.complex128), ones, ones), np.ones(6))
@@ -39,8 +42,13 @@ def warm_up() -> None:
     samples = np.concatenate([render(frame, _BANDWIDTH_HZ, 2 * _BANDWIDTH_HZ).samples for frame in frames])
     add_noise(samples, 2.0, np.random.default_rng(0))
     receiver = Receiver([Channel(sfs=(7,))], 2 * _BANDWIDTH_HZ)
-    receiver.feed(samples)
-    receiver.finish()
+    bursts = receiver.feed(samples) + receiver.finish()
+    # A lane contains each burst's exceptions, so a kernel that fails to compile shows only in the results.
+    if [burst.packet and burst.packet.payload for burst in bursts] != [b"rxd"] * len(frames):
+        causes = [burst.error or str(burst.outcome) for burst in bursts if not burst.packet]
+        raise RuntimeError(
+            "the receiver failed its self-test: " + (", ".join(causes) or "a frame was missed")
+        )
     if (marker := _marker()) and not marker.exists():
         with contextlib.suppress(OSError):
             marker.touch()

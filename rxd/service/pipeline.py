@@ -9,10 +9,10 @@ from contextlib import closing
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Protocol
 
+from rxd.blocks import Block
 from rxd.channel import Channel
 from rxd.records import Burst
 from rxd.service.ring import Ring
-from rxd.sources.base import Block
 
 if TYPE_CHECKING:
     from rxd.scheduling import Receiver

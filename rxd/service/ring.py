@@ -5,9 +5,10 @@ from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
-from rxd.arrays import Samples
-from rxd.sources.base import Block
+from rxd.arrays import Ints, Samples
+from rxd.blocks import Block
 
 
 @dataclass(slots=True)
@@ -154,3 +155,24 @@ class Ring:
                     samples[first - start : first - start + len(piece)] = piece
                     first += len(piece)
             return samples
+
+    def snippets(self, starts: Ints, length: int) -> tuple[Samples, NDArray[np.bool_]]:
+        """A row of `length` samples from each of `starts`, read or not, and which of the rows are held.
+
+        A row is zero and not held if it meets a gap, was overwritten, or wraps around the storage's end.
+        """
+        rows, held = np.zeros((len(starts), length), np.complex64), np.zeros(len(starts), np.bool_)
+        size = len(self._storage)
+        if length > size:
+            return rows, held
+        windows = np.lib.stride_tricks.sliding_window_view(self._storage, length)
+        with self._changed:
+            for stretch in self._stretches:
+                if stretch.stop <= starts[0]:
+                    continue
+                slots = starts + (stretch.slot - stretch.start)
+                first = stretch.start + max(self._stored - size - stretch.slot, 0)
+                here = (starts >= first) & (starts <= stretch.stop - length) & (slots % size <= size - length)
+                rows[here] = windows[slots[here] % size]
+                held |= here
+        return rows, held

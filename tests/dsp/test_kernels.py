@@ -11,7 +11,7 @@ from rxd.dsp.decisions import fill_likeliest, fill_metrics
 from rxd.dsp.fft import dechirp_fft, dechirp_plan, up_chirp
 from rxd.dsp.pulse import Pulse, halfband_taps
 from rxd.dsp.symbols import SymbolReader
-from rxd.receiver.detection.detector import decimate
+from rxd.receiver.detection.chips import decimate
 from rxd.receiver.fine_sync.refined.loops import leakage, log_bessel
 from rxd.receiver.fine_sync.refined.phase import Evidence, fit_phase, narrow_prior
 from rxd.transmit import Impairments, psk_css_frame, render

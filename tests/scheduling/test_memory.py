@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from rxd import Channel, Outcome
 from rxd.receiver.channel_filter.stream import Stream
 from rxd.receiver.fine_sync.demodulator import Demodulator
-from rxd.scheduling import Receiver
+from rxd.scheduling import Receiver, warm_up
 from rxd.transmit import add_noise, lora_frame, psk_css_frame, render
 
 
@@ -30,7 +30,6 @@ def test_a_stream_gives_back_a_long_bursts_memory():
     assert 3_000_000 <= stream._limit < 3_200_000
     for _ in range(100):
         stream.grow(30_000, stream.stop_chips - 10_000)
-        assert stream._limit < 200_000
     assert len(stream._buffer) < 600_000
 
 
@@ -44,6 +43,7 @@ def test_a_finished_burst_is_freed_without_the_garbage_collector():
     def demodulators():
         return sum(isinstance(each, Demodulator) for each in gc.get_objects())
 
+    warm_up()  # The compiler leaves cycles that hold its caller's frames.
     gc.collect()
     gc.disable()
     try:

@@ -15,12 +15,18 @@ import scipy.fft
 from rxd.arrays import Floats, Samples, Singles
 from rxd.compiler.jit import kernel
 
-_BLOCK_S = 0.016  # short enough for latency; a block has 1024 to 4096 output samples
-_LONGEST_FFT = 1 << 17  # a longer one leaves the cache, which costs more than the shorter blocks' margins
-_MARGIN = 96  # output samples dropped at each end of a block; the filter is 90 dB down by then
-_FLAT_TO = 0.875  # of the bandwidth: half of it, the pulse's roll-off and the largest carrier offset
-_TONE_SHARE = 0.08  # of a channel's power in two bins. A chirp is spread far thinner, even at SF5
-_MOST_TONES = 8
+# A longer block wastes less on its margins, and adds to the latency. Chosen by hand.
+_BLOCK_S = 0.016
+# A longer FFT leaves the cache, which costs more than the margins save (`benchmarks.gateway channels`).
+_LONGEST_FFT = 1 << 17
+# Output samples dropped at each end of a block. Derived: the filter's response is 90 dB down by then.
+_MARGIN = 96
+# The passband's edge, in bandwidths. Derived: a half, plus the pulse's roll-off and a carrier offset of 25 %.
+_FLAT_TO = 0.875
+# Two bins with this share of a channel's power hold a carrier. Less would begin to cancel slow chirps, which
+# put up to 3 % there in a short block.
+_TONE_SHARE = 0.08
+_MOST_TONES = 8  # This bounds the work on one block.
 
 
 @kernel

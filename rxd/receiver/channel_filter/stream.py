@@ -8,8 +8,10 @@ import numpy as np
 from rxd.arrays import Samples
 from rxd.dsp.simd import LANES
 
-LEAD_CHIPS = LANES // 2  # that the detector's filter reads before its first output
-_SLACK_SAMPLES = 1 << 17  # arrive, at the least, before the held ones are moved to the front again
+LEAD_CHIPS = LANES // 2  # The detector's filter reads this many chips before its first output.
+# At least this many samples arrive between two moves of the held ones to the buffer's front. More slack
+# takes memory and saves copying. Chosen by hand.
+_SLACK_SAMPLES = 1 << 17
 
 
 def _reserve(count: int) -> Samples:
@@ -37,17 +39,12 @@ class Stream:
         """Room for `count` more samples."""
         keep = min(max(2 * keep_from_chips, self._first), self._stop // 2 * 2)
         needed = self._stop + count - keep
-        full = self._stop + count - self._first > self._limit
-        roomy = self._limit > 3 * (needed + _SLACK_SAMPLES)
-        if full and keep == self._first and needed <= len(self._buffer):  # nothing can go
-            self._limit = needed
-        elif full or roomy:
-            held = self._buffer[keep - self._first : self._stop - self._first]
-            self._limit = max(0 if roomy else self._limit, needed + _SLACK_SAMPLES)
-            if roomy or self._limit > len(self._buffer):
-                self._buffer = _reserve(3 * self._limit)
-            self._buffer[: len(held)] = held
-            self._first = keep
+        if self._stop + count - self._first > self._limit:
+            self._limit = needed + _SLACK_SAMPLES
+            if keep > self._first or self._limit > len(self._buffer):
+                held = self._buffer[keep - self._first : self._stop - self._first]
+                self._buffer, self._first = _reserve(3 * self._limit), keep
+                self._buffer[: len(held)] = held
         self._stop += count
         return self._buffer[self._stop - count - self._first : self._stop - self._first]
 

@@ -2,9 +2,40 @@
 
 import numpy as np
 
-from rxd.dsp.simd import LANES
+from rxd.arrays import Samples, Singles
+from rxd.compiler.jit import kernel
+from rxd.dsp.pulse import halfband_taps
+from rxd.dsp.simd import LANES, load, load_columns, splat, store
 from rxd.receiver.channel_filter.stream import LEAD_CHIPS, Stream
-from rxd.receiver.detection.detector import decimate
+
+_NOISE_RUN_CHIPS = 128  # Runs are short, so that some fall between frames.
+# Derived: in noise, the lower quartile of the runs' powers is 0.94 of their mean, and the filter passes 0.92.
+_NOISE_SHARE = 0.87
+
+
+@kernel
+def _decimate(samples: Samples, taps: Singles, rows: Singles, chips: Singles, first: int, count: int) -> None:
+    width, run = rows.shape[1], rows.shape[1] - LANES
+    for done in range(0, count, run):
+        todo = min(run, count - done)
+        for pair in range(0, todo + LANES, LANES):
+            columns = load_columns(samples, 4 * (done + pair))
+            for row in range(4):
+                store(rows, row * width + pair, columns[row])
+        for part in range(2):
+            for chip in range(0, todo, LANES):
+                even, odd = part * width + chip, (2 + part) * width + chip
+                value = splat(0.5) * load(rows, even + LANES // 2)
+                for tap in range(LANES // 2):
+                    value += splat(taps[tap]) * (load(rows, odd + tap) + load(rows, odd + LANES - 1 - tap))
+                store(chips, part * chips.shape[1] + first + done + chip, value)
+
+
+def decimate(samples: Samples, chips: Singles, first: int) -> int:
+    """Filter to one sample a chip, from `samples`' chip 8 on, into `chips[:, first:]`. Returns the count."""
+    count = max(0, (len(samples) // 2 - LANES) // LANES * LANES)
+    _decimate(samples, halfband_taps(), np.empty((4, 512 + LANES), np.float32), chips, first, count)
+    return count
 
 
 class Chips:
@@ -29,10 +60,10 @@ class Chips:
 
     def noise_power(self, count: int) -> float | None:
         """The noise in the last `count` chips, from the lower quartile of their short runs' powers."""
-        run = 128
+        run = _NOISE_RUN_CHIPS
         count = min(count, self.stop - self.start) // run * run
         if not count:
             return None
         recent = self.planes[:, self.stop - self.start - count : self.stop - self.start].reshape(2, -1, run)
         powers = np.sort(np.einsum("prc,prc->r", recent, recent))
-        return float(powers[len(powers) // 4]) / run / 0.87  # 0.94 for the quartile, 0.92 for the filter
+        return float(powers[len(powers) // 4]) / run / _NOISE_SHARE
