@@ -13,7 +13,7 @@ import numpy as np
 
 from benchmarks import theory
 from rxd.channel import RawFormat
-from rxd.receiver.coarse_sync.guesses import Guess
+from rxd.receiver.coarse_sync.lock import Guess
 from rxd.receiver.coarse_sync.preamble import fit_preamble
 from rxd.receiver.decoding.psk_css import PskCss
 from rxd.receiver.fine_sync.paper import Coherent, NonCoherent

@@ -6,42 +6,40 @@ magnitudes for none. A symbol's value is its shift followed by its Gray-coded ph
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from rxd.arrays import Complexes, Floats, Ints, Samples, Singles
 from rxd.compiler.jit import kernel
 
-# Per symbol: its spectrum, the gain that scales and turns it, and kappa; then each shift's phase.
-Soft = tuple[Singles, Complexes, Floats, Samples]
+
+class SoftSymbols(NamedTuple):
+    bins: Singles  # [symbol, re/im, bin]
+    gains: Complexes  # per symbol: twice the amplitude over the noise, turned back by the carrier's phase
+    kappas: Floats  # per symbol
+    law: Samples  # per shift: the phase that the transmitter gives it
 
 
 @kernel
-def fill_metrics(soft: Soft, offsets: Floats, out: Singles) -> None:
+def fill_metrics(soft: SoftSymbols, offsets: Floats, out: Singles) -> None:
     """`out[symbol, shift, phase bits]` gets each value's log-likelihood, less the symbol's offset."""
     bins, gains, kappas, law = soft
     count, size, order = out.shape
     for s in range(count):
-        kappa, offset, re, im, row = (
-            np.float32(kappas[s]),
-            np.float32(offsets[s]),
-            bins[s, 0],
-            bins[s, 1],
-            out[s],
-        )
+        kappa, offset = np.float32(kappas[s]), np.float32(offsets[s])
+        re, im, row = bins[s, 0], bins[s, 1], out[s]
         for p in range(order):
             angle = -2 * math.pi * p / order
-            gain, column = (
-                np.complex64(gains[s] * complex(math.cos(angle), math.sin(angle))),
-                row[:, p ^ (p >> 1)],
-            )
+            gain = np.complex64(gains[s] * complex(math.cos(angle), math.sin(angle)))
+            column = row[:, p ^ (p >> 1)]
             for k in range(size):
                 value = complex(re[k], im[k]) * law[k].conjugate() * gain
                 column[k] = math.sqrt((value.real + kappa) ** 2 + value.imag**2) - kappa - offset
 
 
 @kernel
-def fill_likeliest(soft: Soft, orders: Ints, values: Ints, metrics: Floats) -> None:
+def fill_likeliest(soft: SoftSymbols, orders: Ints, values: Ints, metrics: Floats) -> None:
     """The likeliest values of each symbol and their log-likelihoods, best first."""
     bins, gains, kappas, law = soft
     keep = values.shape[1]
@@ -53,7 +51,7 @@ def fill_likeliest(soft: Soft, orders: Ints, values: Ints, metrics: Floats) -> N
             best[rank], metric[rank] = 0, -1e30
         scale, least = abs(gains[s]) + 1e-300, -1.0
         for k in range(len(law)):
-            if re[k] * re[k] + im[k] * im[k] <= least:  # too small to enter the list at any phase
+            if re[k] * re[k] + im[k] * im[k] <= least:  # It is too small to enter the list at any phase.
                 continue
             value = complex(re[k], im[k]) * law[k].conjugate() * gains[s]
             for p in range(order):

@@ -12,16 +12,31 @@ import numpy as np
 from rxd.arrays import Complexes, Floats, Ints, Samples, Singles
 from rxd.compiler.jit import kernel
 from rxd.dsp.fft import dechirp_fft, dechirp_plan
-from rxd.dsp.pulse import Pulse, farrow_filter
+from rxd.dsp.pulse import FARROW_ORDER, Pulse, farrow_filter
 from rxd.dsp.simd import LANES, aligned_zeros, any_above, load, load_columns, splat, store
 
-PEAKS = 6  # candidates kept from each spectrum for the phase tracker
-MARGIN_CHIPS = 48  # how far past a symbol's ends the filters may read
-_RUN_CHIPS = 256  # chips interpolated with one delay: 50 ppm moves it by 0.013 chip
+# The largest bins kept from each spectrum, as candidates for the phase fit. More cost time in every pass.
+PEAKS = 6
+PEAK_BINS = 5  # A peak and its two neighbours on each side are left out of the noise.
+MARGIN_CHIPS = 48  # Derived: how far past a symbol's ends the filters may read, with their vectors' padding.
+_RUN_CHIPS = (
+    256  # Derived: this many chips are interpolated with one delay, which 50 ppm moves by 0.013 chip.
+)
 _ROW = _RUN_CHIPS + 3 * LANES
+_LEAST_NOISE_SHARE = 1e-6  # Single precision cannot measure noise further below a symbol's power.
+# The mixer's work space has the mixed samples in its first four rows, and then these.
+_TURNS_ROW, _EDGE_ROW, _TAPS_ROW = 4, 5, 6
 
-# What the kernels need besides the samples: filter, FFT table, and four work arrays.
-Tools = tuple[Singles, Singles, Singles, Singles, Singles, Singles]
+
+class Tools(NamedTuple):
+    """What `read_symbol` needs besides the samples."""
+
+    farrow: Singles
+    fft_table: Singles
+    mixed: Singles  # this and the rest are work space
+    chips: Singles
+    fft_work: Singles
+    powers: Singles
 
 
 class Spectra(NamedTuple):
@@ -60,11 +75,11 @@ def _gather(bins: Singles, picks: Ints, values: Complexes) -> None:
 
 @kernel
 def _tune_mixer(rate: float, mixed: Singles) -> complex:
-    """Row 4: the turn of each sample in two vectors, at `rate` cycles a sample. Returns the next one's."""
+    """Tabulate the turn of each sample in two vectors, at `rate` cycles a sample. Returns the next one's."""
     turn, stride = complex(math.cos(2 * math.pi * rate), -math.sin(2 * math.pi * rate)), 1 + 0j
     for lane in range(2 * LANES):
-        mixed[4, lane // 2 + lane % 2 * 2 * LANES] = stride.real
-        mixed[4, lane // 2 + lane % 2 * 2 * LANES + LANES] = stride.imag
+        mixed[_TURNS_ROW, lane // 2 + lane % 2 * 2 * LANES] = stride.real
+        mixed[_TURNS_ROW, lane // 2 + lane % 2 * 2 * LANES + LANES] = stride.imag
         stride *= turn
     return stride
 
@@ -77,19 +92,42 @@ def _mix(samples: Samples, first: int, count: int, cycles: float, stride: comple
         start = first + 2 * pair
         if start >= 0 and start + 2 * LANES <= len(samples):
             columns = load_columns(samples, 2 * start)
-        else:  # silence lies beyond both ends
+        else:  # Beyond both ends of the samples lies silence.
             for i in range(2 * LANES):
                 value = samples[start + i] if 0 <= start + i < len(samples) else np.complex64(0)
-                mixed[5, 2 * i], mixed[5, 2 * i + 1] = value.real, value.imag
-            columns = load_columns(mixed, 5 * _ROW)
+                mixed[_EDGE_ROW, 2 * i], mixed[_EDGE_ROW, 2 * i + 1] = value.real, value.imag
+            columns = load_columns(mixed, _EDGE_ROW * _ROW)
         spin_re, spin_im = splat(spin.real), splat(spin.imag)
         for row in (0, 2):
-            lane_re, lane_im = load(mixed, 4 * _ROW + row * LANES), load(mixed, 4 * _ROW + (row + 1) * LANES)
+            lane_re, lane_im = (
+                load(mixed, _TURNS_ROW * _ROW + row * LANES),
+                load(mixed, _TURNS_ROW * _ROW + (row + 1) * LANES),
+            )
             turn_re, turn_im = lane_re * spin_re - lane_im * spin_im, lane_re * spin_im + lane_im * spin_re
             re, im = (columns[0], columns[1]) if row == 0 else (columns[2], columns[3])
             store(mixed, row * _ROW + pair, re * turn_re - im * turn_im)
             store(mixed, (row + 1) * _ROW + pair, re * turn_im + im * turn_re)
         spin *= stride
+
+
+@kernel
+def _find_largest(bins: Singles, power: Singles, peaks: Ints) -> None:
+    """Fill `power` with each bin's, and `peaks` with the largest. Their powers go after the bins'."""
+    size = bins.shape[1]
+    for rank in range(PEAKS):
+        peaks[rank], power[size + rank] = rank, -1
+    for group in range(0, size, LANES):
+        re, im = load(bins, group), load(bins, size + group)
+        store(power, group, re * re + im * im)
+        if any_above(load(power, group), splat(power[size + PEAKS - 1])):
+            for k in range(group, group + LANES):
+                rank = PEAKS
+                while rank > 0 and power[k] > power[size + rank - 1]:
+                    if rank < PEAKS:
+                        peaks[rank], power[size + rank] = peaks[rank - 1], power[size + rank - 1]
+                    rank -= 1
+                if rank < PEAKS:
+                    peaks[rank], power[size + rank] = k, power[k]
 
 
 @kernel
@@ -109,14 +147,14 @@ def read_symbol(
     size, width = table.shape[1], farrow.shape[1]
     run = min(size, _RUN_CHIPS)
     middle = position + size * stretch / 2
-    taps, stride = mixed[6], _tune_mixer(cfo_bins / (2 * size), mixed)
+    taps, stride = mixed[_TAPS_ROW], _tune_mixer(cfo_bins / (2 * size), mixed)
     for done in range(0, size, run):
         start = 2 * (position + done * stretch + run * (stretch - 1) / 2)
         whole = math.floor(start)
         mu = np.float32(start - whole)
         for tap in range(width):
-            taps[tap] = farrow[5, tap]
-        for degree in range(4, -1, -1):
+            taps[tap] = farrow[FARROW_ORDER, tap]
+        for degree in range(FARROW_ORDER - 1, -1, -1):
             for tap in range(width):
                 taps[tap] = taps[tap] * mu + farrow[degree, tap]
         first = whole - (width // 2 - 1)
@@ -134,34 +172,29 @@ def read_symbol(
             store(chips, size + done + chip, even_im + odd_im)
     # A literal 0 would have numba compile a second copy of the FFT.
     mean_power = dechirp_fft(chips, size - size, direction, table, work, bins)
-
-    for rank in range(PEAKS):
-        peaks[rank], power[size + rank] = rank, -1
-    for group in range(0, size, LANES):
-        re, im = load(bins, group), load(bins, size + group)
-        store(power, group, re * re + im * im)
-        if any_above(load(power, group), splat(power[size + PEAKS - 1])):
-            for k in range(group, group + LANES):
-                rank = PEAKS
-                while rank > 0 and power[k] > power[size + rank - 1]:
-                    if rank < PEAKS:
-                        peaks[rank], power[size + rank] = peaks[rank - 1], power[size + rank - 1]
-                    rank -= 1
-                if rank < PEAKS:
-                    peaks[rank], power[size + rank] = k, power[k]
+    _find_largest(bins, power, peaks)
     signal = 0.0
-    for offset in range(-2, 3):
+    for offset in range(-(PEAK_BINS // 2), PEAK_BINS // 2 + 1):
         signal += power[(peaks[0] + offset) & (size - 1)]
-    return max((mean_power * size - signal) / (size - 5), mean_power * 1e-6, 1e-36)
+    return max((mean_power * size - signal) / (size - PEAK_BINS), mean_power * _LEAST_NOISE_SHARE, 1e-36)
 
 
 @kernel
 def _read_symbols(
     samples: Samples, tools: Tools, plan: Floats, ramp_bins: float, bins: Singles, noise: Floats, peaks: Ints
 ) -> None:
-    for s in range(plan.shape[1]):
+    positions, stretches, cfo_bins, directions = plan[0], plan[1], plan[2], plan[3]
+    for s in range(len(positions)):
         noise[s] = read_symbol(
-            samples, tools, plan[0, s], plan[1, s], plan[2, s], ramp_bins, plan[3, s], bins[s], peaks[s]
+            samples,
+            tools,
+            positions[s],
+            stretches[s],
+            cfo_bins[s],
+            ramp_bins,
+            directions[s],
+            bins[s],
+            peaks[s],
         )
 
 
@@ -170,8 +203,14 @@ class SymbolReader:
 
     def __init__(self, sf: int, pulse: Pulse) -> None:
         self.size = size = 1 << sf
-        work = aligned_zeros(7, _ROW), aligned_zeros(2, size), aligned_zeros(2, 2, size)
-        self.tools: Tools = (farrow_filter(pulse), dechirp_plan(size), *work, aligned_zeros(size + LANES))
+        self.tools = Tools(
+            farrow=farrow_filter(pulse),
+            fft_table=dechirp_plan(size),
+            mixed=aligned_zeros(_TAPS_ROW + 1, _ROW),
+            chips=aligned_zeros(2, size),
+            fft_work=aligned_zeros(2, 2, size),
+            powers=aligned_zeros(size + LANES),
+        )
 
     def read(
         self,
@@ -184,6 +223,7 @@ class SymbolReader:
         directions: Floats | float = 1.0,
         out: Spectra | None = None,
     ) -> Spectra:
+        """The symbols that start at `positions`. A direction is 1 for an up-chirp and -1 for a down-chirp."""
         plan = np.empty((4, len(positions)))
         plan[0], plan[1], plan[2], plan[3] = positions, stretch, cfo_bins, directions
         out = out or Spectra.empty(len(positions), self.size)

@@ -77,7 +77,7 @@ class LockedBurst:
     def start_chips(self) -> float:
         """Where the data starts in the stream."""
         lock = self.demodulator.lock
-        return self.excerpt.start_chips + lock.start_chips + float(lock.state[2])
+        return self.excerpt.start_chips + lock.start_chips + lock.course.delay_chips
 
     @property
     def stop_chips(self) -> float:
@@ -94,7 +94,7 @@ class LockedBurst:
         return Sighting(
             mode=lock.mode,
             start_chips=self.start_chips,
-            cfo_bins=lock.ramp_bins + lock.state[0],
+            cfo_bins=lock.ramp_bins + lock.course.frequency_bins,
             power=lock.energy * lock.noise,
             has_header=self.has_header,
             checked=self.has_header and self._header.checked,

@@ -110,7 +110,7 @@ def report(
         drift_hz_per_s=float(path.drift_bins * bin_hz / mode.symbol_s),
         clock_offset_ppm=float(-1e6 * path.slip_chips / size),
         coarse_start_sample=place.sample_of(burst.start_chips),
-        coarse_cfo_hz=float(lock.ramp_bins + lock.state[0]) * bin_hz + place.tuning_error_hz,
+        coarse_cfo_hz=float(lock.ramp_bins + lock.course.frequency_bins) * bin_hz + place.tuning_error_hz,
         tracks=Tracks(
             timing_chips=path.delay_chips - delay,
             frequency_hz=(lock.ramp_bins + path.frequency_bins) * bin_hz + place.tuning_error_hz,

@@ -8,10 +8,9 @@ import numpy as np
 
 from rxd.channel import Channel
 from rxd.compiler.jit import cache_folder, sources_digest
+from rxd.dsp.peaks import peak_probability
 from rxd.dsp.symbols import PEAKS
 from rxd.receiver.decoding import ldpc
-from rxd.receiver.fine_sync.refined.loops import peak_probability
-from rxd.receiver.fine_sync.refined.phase import Evidence, narrow_prior
 from rxd.scheduling.receiver import Receiver
 from rxd.transmit import add_noise, lora_frame, psk_css_frame, render
 
@@ -35,8 +34,6 @@ def warm_up() -> None:
     Raises `RuntimeError` if the frames do not come out.
     """
     ldpc.warm_up()
-    ones = np.ones(1, np.int64)
-    narrow_prior(Evidence(np.zeros(1), np.ones((1, 1), np.complex128), ones, ones), np.ones(6))
     peak_probability(np.ones((2, PEAKS), np.float32), np.arange(PEAKS), 1.0, 1.0)
     frames = (psk_css_frame(b"rxd", 7), lora_frame(b"rxd", 7))
     samples = np.concatenate([render(frame, _BANDWIDTH_HZ, 2 * _BANDWIDTH_HZ).samples for frame in frames])

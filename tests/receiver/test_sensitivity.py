@@ -88,7 +88,7 @@ def test_restless_noise_gives_nothing():
 
 
 def test_the_timing_loop_has_the_papers_gain_on_a_steady_channel():
-    loop, readings = Loop(0.0, 0.0, (1e9, 0.0, 0.0)), np.random.default_rng(0).normal(0.3, 1, 50)
+    loop, readings = Loop(0.0, 0.0, 1e9, 0.0, 0.0), np.random.default_rng(0).normal(0.3, 1, 50)
     for reading in readings:
         loop.correct(reading - loop.level, 1.0)
         loop.predict(1)

@@ -1,56 +1,50 @@
-"""Fitting delay, clock rate, frequency, drift and phase to a preamble. Time 0 is the data's start."""
+"""Fitting delay, clock rate, frequency, drift and phase to the preamble of a steady transmitter.
+
+At time `t`, an up-chirp peaks at `frequency(t) - delay(t)` and a down-chirp at `frequency(t) + delay(t)`,
+which gives the course by least squares. The peaks' phases lie on a parabola whose rate is the frequency, and
+that is a far finer measure.
+"""
 
 import cmath
 import math
 from dataclasses import dataclass
 from functools import cache
-from statistics import median
+from statistics import fmean, median
 
 import numpy as np
 
 from rxd.arrays import Complexes, Floats, Samples
-from rxd.dsp.decisions import fill_metrics
+from rxd.dsp.decisions import SoftSymbols, fill_metrics
 from rxd.dsp.estimates import observe, solve_weighted
 from rxd.dsp.symbols import Spectra
-from rxd.receiver.coarse_sync.guesses import Guess
-from rxd.receiver.coarse_sync.pilots import (
-    GRID_BINS,
-    RATES_RAD,
-    Lines,
-    Parabolas,
-    find_peaks,
-    fit_parabola,
-    lines,
-    parabolas,
-)
+from rxd.receiver.coarse_sync import pilots as pilot_fits
+from rxd.receiver.coarse_sync.lock import DRIFT, FREQUENCY, Course, Guess, Lock, PhasePrior
+from rxd.receiver.coarse_sync.pilots import GRID_BINS, RATES_RAD, Lines, Parabola, Parabolas, Peaks
+from rxd.receiver.coarse_sync.windows import DOWN, UP
 from rxd.receiver.contract import Preamble, Sync
-from rxd.receiver.mode import Mode
 
-_UP_COUNT = 8
-
-
-@dataclass(frozen=True, slots=True)
-class Lock:
-    """What the preamble says of a burst."""
-
-    mode: Mode
-    start_chips: float  # the delay in `state` counts from here
-    ramp_bins: float  # and the frequency from here
-    state: Floats  # frequency, its slope, delay and its slope, at time 0
-    cover: Floats
-    times: Floats  # of the known chirps
-    pilots: Complexes  # their peaks, over the noise's amplitude
-    phase_prior: Floats  # for `fit_phase`, at the first of them
-    energy: float  # Es/N0
-    noise: float
-    score: float  # log-likelihood ratio against noise
-    convincing: bool  # noise, or the other waveform, would not look like this
-    up_count: int  # of the last eight
-    sync: Sync | None
-
-    def path(self, times: Floats) -> tuple[Floats, Floats]:
-        """The frequency and the delay, carried forward unchanged."""
-        return self.state[0] + self.state[1] * times, self.state[2] + self.state[3] * times
+UP_COUNT = 8  # The last up-chirps of a longer preamble are the ones that are fitted.
+# A guess's frequency and delay are given this little information, and the phase and its rate this little,
+# only so that the fits always have a solution.
+_GUESS_INFORMATION, _PHASE_INFORMATION = 0.1, 1e-6
+# The phase counts as steady if this share of the pilots' magnitude lies along the parabola. A higher share
+# takes weak, steady bursts for unsteady ones. Chosen by hand.
+_STEADY_SHARE = 0.8
+_FREE_PHASE_NATS = 3  # Without a steady phase, each chirp's own phase is one more thing fitted to the noise.
+# A lock is reported without a header only if it passes all of the following, which noise and the other
+# waveform's preamble do not. They trade false bursts against unreported failures, and were chosen by hand.
+# `benchmarks.false_packets` checks them.
+_CONVINCING_NATS = 42  # the score, over twice ln(size) for the places that were searched
+_DOWN_OVER_UP = (0.55, 1.8)  # the range of the down-chirps' amplitude over the up-chirps'
+_PRESENT_LEVEL, _PRESENT_SHARE = 0.5, 0.75  # this share of the chirps must reach this share of their mean
+_DOWN_NATS, _NATS_A_DOWN_CHIRP = 6, 1.5  # the down-chirps' own energy, over ln(size)
+# The parabola predicts a sync chirp's phase to about 0.35 rad, which is this concentration.
+_SYNC_CONCENTRATION = 8.0
+_MOST_SYNC_COST_NATS = 8.0  # An unusual sync word must not rule out a good preamble.
+# Fine sync meets the pilots a second time, so the prior that they give it is widened, to count them once.
+_PRIOR_PHASE_VARIANCE, _PRIOR_WIDENING = 0.3, 9
+# When counting up-chirps, one counts for no more than this amplitude, and costs this much for its free phase.
+_MOST_COUNTED_LEVEL, _COUNTED_CHIRP_NATS = 15.0, 2
 
 
 @dataclass(frozen=True, slots=True)
@@ -58,9 +52,10 @@ class _Plan:
     """What is the same for every preamble of a mode. Its known chirps are taken up-chirps first."""
 
     times: Floats  # of their middles
-    middle: float
+    mean_time: float
     directions: Floats
-    groups: tuple[tuple[slice, Lines], ...]
+    up_lines: Lines
+    down_lines: Lines
     peak_basis: Floats
     peak_prior: Floats
     parabolas: Parabolas
@@ -68,66 +63,94 @@ class _Plan:
     phase_prior: Floats
 
 
+@dataclass(frozen=True, slots=True)
+class _PhaseFit:
+    parabola: Parabola
+    rate_variance: float
+    curvature_variance: float
+    steady: bool
+    levels: list[float]  # of each pilot: its part in phase with the parabola if steady, or else its magnitude
+
+    def at(self, offset: float) -> float:
+        """The phase at this many symbols after the known chirps' mean time."""
+        phase_rad, rate_rad, curvature_rad = self.parabola
+        return phase_rad + offset * (rate_rad + offset * curvature_rad / 2)
+
+
+def known_chirps(shape: Preamble) -> tuple[Floats, Floats]:
+    """The times of the known chirps' middles, up-chirps first, and their directions."""
+    ups, downs = np.arange(-UP_COUNT, 0) + shape.up_stop, np.arange(shape.down_count) + shape.down_start
+    return np.concatenate([ups, downs]) + 0.5, np.repeat([UP, DOWN], [len(ups), len(downs)])
+
+
 @cache
 def _plan(shape: Preamble, slip_chips: float, drift_bins: float) -> _Plan:
-    ups, downs = np.arange(-_UP_COUNT, 0) + shape.up_stop, np.arange(shape.down_count) + shape.down_start
-    times = np.concatenate([ups, downs]) + 0.5
-    directions, slope = np.repeat([1.0, -1.0], [len(ups), len(downs)]), math.hypot(slip_chips, drift_bins)
-    ones, offsets = np.ones(len(times)), times - times.mean()
+    times, directions = known_chirps(shape)
+    ones, offsets, slope_bins = np.ones(len(times)), times - times.mean(), math.hypot(slip_chips, drift_bins)
     return _Plan(
         times=times,
-        middle=float(times.mean()),
+        mean_time=float(times.mean()),
         directions=directions,
-        groups=((slice(len(ups)), lines(len(ups), slope)), (slice(len(ups), None), lines(len(downs), slope))),
+        up_lines=pilot_fits.lines(UP_COUNT, slope_bins),
+        down_lines=pilot_fits.lines(shape.down_count, slope_bins),
         peak_basis=np.array([ones, times, -directions, -directions * times]),
-        peak_prior=np.eye(5, 4) * [0.1, drift_bins**-2, 0.1, slip_chips**-2],
-        parabolas=parabolas(offsets, drift_bins),
+        peak_prior=np.eye(5, 4) * [_GUESS_INFORMATION, drift_bins**-2, _GUESS_INFORMATION, slip_chips**-2],
+        parabolas=pilot_fits.parabolas(offsets, drift_bins),
         phase_basis=np.array([ones, offsets, offsets**2 / 2]),
-        phase_prior=np.eye(4, 3) * [1e-6, 1e-6, (2 * np.pi * drift_bins) ** -2],
+        phase_prior=np.eye(4, 3) * [_PHASE_INFORMATION, _PHASE_INFORMATION, (math.tau * drift_bins) ** -2],
     )
 
 
-def _fit_magnitudes(plan: _Plan, spectra: Spectra) -> tuple[Floats, Floats, Complexes, list[float]]:
-    """The state that puts each group's peaks on a line, its covariance, the pilots and their noise."""
+def _find_peaks(plan: _Plan, spectra: Spectra) -> Peaks:
     count = len(plan.times)
-    pilots, found = np.empty(count, np.complex128), np.empty((count, 3))
-    found[:, 0], usual = spectra.noise, sorted(spectra.noise.tolist())[count // 2]
-    table = np.empty((count, 3, len(GRID_BINS)))
-    for group, tried in plan.groups:
-        find_peaks(spectra.bins[group], usual, tried, table, pilots[group], found[group])
-    noises, weights, pulls = found.T.copy()
-    state, cover = np.empty(4), plan.peak_prior.copy()
-    solve_weighted(plan.peak_basis, weights, pulls, cover, state)
-    return state, cover, pilots, noises.tolist()
+    peaks = Peaks(np.empty(count, np.complex128), spectra.noise, np.empty(count), np.empty(count))
+    usual_noise, table = sorted(spectra.noise.tolist())[count // 2], np.empty((count, 3, len(GRID_BINS)))
+    pilot_fits.find_peaks(spectra.bins, 0, usual_noise, plan.up_lines, table, peaks)
+    pilot_fits.find_peaks(spectra.bins, UP_COUNT, usual_noise, plan.down_lines, table, peaks)
+    return peaks
 
 
-def _fit_phases(
-    plan: _Plan, pilots: Complexes, state: Floats, cover: Floats
-) -> tuple[list[float], Floats, list[float], bool]:
-    """Sharpen `state`: the phase's rate gives the frequency far more finely, but for a whole number of bins.
-
-    Returns phase, rate and curvature at the mean time, their covariance, the pilots' levels, and whether the
-    phase is steady.
-    """
-    fit, rows, phase_cover = np.empty((2, 3)), np.empty((2, len(pilots))), plan.phase_prior.copy()
+def _fit_phases(plan: _Plan, pilots: Complexes, state: Floats, cover: Floats) -> _PhaseFit:
+    """Fit the parabola, and let it sharpen the course in `state`, which settles its whole turns a symbol."""
+    work, phase_cover = np.empty((3, len(pilots))), plan.phase_prior.copy()
     sums = np.empty((2, len(RATES_RAD)), np.float32)
-    fit_parabola(pilots, plan.phase_basis, plan.parabolas, sums, phase_cover, fit, rows)
-    phase, (levels, steady) = fit[0].tolist(), rows.tolist()
-    misfit = sum(level * (level - part) for level, part in zip(levels, steady, strict=True))
-    phase_cover *= max(1.0, 2 * (4 * misfit / (len(levels) - 3) - 1))  # that share is 1 in noise alone
-    coherent = sum(steady) > 0.8 * sum(levels)
-    if coherent:  # the drift comes first: until it is known, a slipping clock looks like it
-        observe(state, cover, 0.0, math.tau, phase[2], phase_cover[2, 2])
-    phase[1] += math.tau * round(state[0] + state[1] * plan.middle - phase[1] / math.tau)
-    if coherent:
-        link = phase_cover[1, 2] / phase_cover[2, 2]  # leaves what is independent of the drift
-        variance = phase_cover[1, 1] - link * phase_cover[1, 2]
-        observe(state, cover, math.tau, math.tau * (plan.middle - link), phase[1] - link * phase[2], variance)
-    return phase, phase_cover, steady if coherent else levels, coherent
+    parabola = pilot_fits.fit_parabola(pilots, plan.phase_basis, plan.parabolas, sums, phase_cover, work)
+    magnitudes, in_phase = np.abs(pilots).tolist(), work[0].tolist()
+    # The residual over its degrees of freedom is 1 in noise alone. Twice any excess widens the covariance.
+    misfit = sum(level * (level - part) for level, part in zip(magnitudes, in_phase, strict=True))
+    phase_cover *= max(1.0, 2 * (4 * misfit / (len(pilots) - 3) - 1))
+    (rate_variance, shared), (_, curvature_variance) = phase_cover[1:3, 1:3].tolist()
+    steady, curvature_rad = sum(in_phase) > _STEADY_SHARE * sum(magnitudes), parabola.curvature_rad
+    if steady:  # The drift comes first, because until it is known a slipping clock looks like it.
+        observe(state, cover, 0.0, math.tau, curvature_rad, curvature_variance)
+    frequency_bins = state[FREQUENCY] + state[DRIFT] * plan.mean_time
+    rate_rad = parabola.rate_rad + math.tau * round(frequency_bins - parabola.rate_rad / math.tau)
+    if steady:  # The rate is taken at the time at which its error is independent of the curvature's.
+        lead = shared / curvature_variance
+        early_rate_rad, variance = rate_rad - lead * curvature_rad, rate_variance - lead * shared
+        observe(state, cover, math.tau, math.tau * (plan.mean_time - lead), early_rate_rad, variance)
+    parabola = Parabola(parabola.phase_rad, rate_rad, curvature_rad)
+    return _PhaseFit(parabola, rate_variance, curvature_variance, steady, in_phase if steady else magnitudes)
 
 
-def _phase_at(phase: list[float], offset: float) -> float:
-    return phase[0] + offset * (phase[1] + offset * phase[2] / 2)
+def _count_present(shape: Preamble, levels: list[float]) -> int:
+    """How many of the up-chirps are there. A short preamble leaves the first windows empty."""
+    typical = max(fmean(levels[UP_COUNT - shape.least_up_count :]), 1.0)
+    return max(
+        range(shape.least_up_count, UP_COUNT + 1),
+        key=lambda count: 2 * sum(levels[UP_COUNT - count : UP_COUNT]) - count * typical,
+    )
+
+
+def _is_convincing(score: float, ups: list[float], downs: list[float], size: int) -> bool:
+    levels, down_amplitude = ups + downs, fmean(downs)
+    least_level = _PRESENT_LEVEL * max(fmean(levels), 1.0)
+    return (
+        score > _CONVINCING_NATS + 2 * math.log(size)
+        and min(_DOWN_OVER_UP) < down_amplitude / max(fmean(ups), 1.0) < max(_DOWN_OVER_UP)
+        and sum(level > least_level for level in levels) > _PRESENT_SHARE * len(levels)
+        and len(downs) * down_amplitude**2 > _DOWN_NATS + math.log(size) + _NATS_A_DOWN_CHIRP * len(downs)
+    )
 
 
 @cache
@@ -135,8 +158,49 @@ def _no_law(size: int) -> Samples:
     return np.ones(size, np.complex64)
 
 
-def _mean(values: list[float]) -> float:
-    return sum(values) / len(values)
+def read_along(
+    guess: Guess, course: Course, samples: Samples, times: Floats, directions: Floats | float = UP
+) -> Spectra:
+    """The chirps whose middles are at `times`, on a course that counts from a guess."""
+    positions = guess.start_chips + (times - 0.5) * guess.mode.size + course.delay_at(times)
+    cfo_bins = guess.cfo_bins + course.frequency_at(times)
+    return guess.mode.reader.read(samples, positions, cfo_bins, guess.cfo_bins, directions=directions)
+
+
+def _read_sync(
+    guess: Guess,
+    course: Course,
+    samples: Samples,
+    phase: _PhaseFit,
+    mean_time: float,
+    energy: float,
+    noise: float,
+) -> Sync | None:
+    shape, size = guess.mode.waveform.preamble, guess.mode.size
+    times = shape.up_stop + 0.5 + np.arange(shape.sync_count)
+    gain = 2 * math.sqrt(energy / noise)
+    soft = SoftSymbols(
+        bins=read_along(guess, course, samples, times).bins,
+        gains=np.array([cmath.rect(gain, -phase.at(time - mean_time)) for time in times.tolist()]),
+        kappas=np.full(len(times), _SYNC_CONCENTRATION if phase.steady else 0.0),
+        law=_no_law(size),
+    )
+    metrics = np.empty((len(times), size, 1), np.float32)
+    fill_metrics(soft, np.full(len(times), energy + 1), metrics)
+    return guess.mode.waveform.read_sync(metrics[:, :, 0])
+
+
+def _phase_prior(phase: _PhaseFit, offset: float, usual_drift_bins: float) -> PhasePrior:
+    """The parabola as a prior at this many symbols from the known chirps' mean time."""
+    curvature_variance = min(_PRIOR_WIDENING * phase.curvature_variance, (math.tau * usual_drift_bins) ** 2)
+    return PhasePrior(
+        phase_rad=phase.at(offset),
+        rate_rad=phase.parabola.rate_rad + phase.parabola.curvature_rad * offset,
+        curvature_rad=phase.parabola.curvature_rad,
+        phase_variance=_PRIOR_PHASE_VARIANCE,
+        rate_variance=_PRIOR_WIDENING * phase.rate_variance + curvature_variance * offset**2,
+        curvature_variance=curvature_variance,
+    )
 
 
 def fit_preamble(guess: Guess, samples: Samples) -> Lock:
@@ -144,58 +208,36 @@ def fit_preamble(guess: Guess, samples: Samples) -> Lock:
     plan = _plan(shape, mode.usual_slip_chips, mode.usual_drift_bins)
     positions = guess.start_chips + (plan.times - 0.5) * size
     spectra = mode.reader.read(samples, positions, guess.cfo_bins, guess.cfo_bins, directions=plan.directions)
-    state, cover, pilots, noises = _fit_magnitudes(plan, spectra)
-    phase, phase_cover, levels, coherent = _fit_phases(plan, pilots, state, cover)
+    peaks = _find_peaks(plan, spectra)
+    state, cover = np.empty(4), plan.peak_prior.copy()
+    solve_weighted(plan.peak_basis, peaks.weights, peaks.pulls, cover, state)
+    phase = _fit_phases(plan, peaks.pilots, state, cover)
+    course, noises = Course(*state.tolist()), peaks.noises.tolist()
 
-    # A short preamble leaves the first windows empty.
-    typical = max(_mean(levels[_UP_COUNT - shape.least_up_count :]), 1.0)
-    up_count = max(
-        range(shape.least_up_count, _UP_COUNT + 1),
-        key=lambda count: 2 * sum(levels[_UP_COUNT - count : _UP_COUNT]) - count * typical,
-    )
-    heard = levels[_UP_COUNT - up_count :]
-    amplitude, down_amplitude = max(_mean(heard), 1.0), _mean(heard[up_count:])
-    score = len(heard) * (amplitude**2 - (0 if coherent else 3))
-    convincing = (
-        score > 42 + 2 * math.log(size)
-        and 0.55 < down_amplitude / max(_mean(heard[:up_count]), 1.0) < 1.8
-        and sum(level > 0.5 * amplitude for level in heard) > 0.75 * len(heard)
-        and shape.down_count * down_amplitude**2 > 6 + math.log(size) + 1.5 * shape.down_count
-    )
-
+    up_count = _count_present(shape, phase.levels)
+    absent = UP_COUNT - up_count
+    levels = phase.levels[absent:]
+    energy = max(fmean(levels), 1.0) ** 2
+    score = len(levels) * (energy - (0 if phase.steady else _FREE_PHASE_NATS))
+    convincing = _is_convincing(score, levels[:up_count], levels[up_count:], size)
     sync = None
     if shape.sync_count:
-        times = [shape.up_stop + 0.5 + index for index in range(shape.sync_count)]
-        frequency, drift, delay, slip = state.tolist()
-        positions = np.array(
-            [guess.start_chips + (time - 0.5) * size + delay + slip * time for time in times]
-        )
-        cfo = np.array([guess.cfo_bins + frequency + drift * time for time in times])
-        read = mode.reader.read(samples, positions, cfo, guess.cfo_bins)
-        gain, kappa = 2 * amplitude / math.sqrt(median(noises)), 8.0 if coherent else 0.0
-        turns = np.array([cmath.rect(gain, -_phase_at(phase, time - plan.middle)) for time in times])
-        metrics = np.empty((len(times), size, 1), np.float32)
-        soft = read.bins, turns, np.full(len(times), kappa), _no_law(size)
-        fill_metrics(soft, np.full(len(times), amplitude**2 + 1), metrics)
-        sync = mode.waveform.read_sync(metrics[:, :, 0])
-        score += max(sync.log_likelihood, -8.0) if sync else 0
+        sync = _read_sync(guess, course, samples, phase, plan.mean_time, energy, median(noises))
+        score += max(sync.log_likelihood, -_MOST_SYNC_COST_NATS) if sync else 0
 
-    present = _UP_COUNT - up_count + plan.times[_UP_COUNT - up_count :].argsort()
-    back = float(plan.times[present[0]]) - plan.middle
-    first = [_phase_at(phase, back), phase[1] + phase[2] * back, phase[2]]
-    bend = min(9 * phase_cover[2, 2], (2 * np.pi * mode.usual_drift_bins) ** 2)
-    phase_prior = np.array([*first, 0.3, 9 * phase_cover[1, 1] + bend * back**2, bend])
+    present = absent + plan.times[absent:].argsort()
+    first_offset = float(plan.times[present[0]]) - plan.mean_time
     return Lock(
         mode=mode,
         start_chips=guess.start_chips,
         ramp_bins=guess.cfo_bins,
-        state=state,
-        cover=cover[:4],
+        course=course,
+        covariance=cover[:4],
         times=plan.times[present],
-        pilots=pilots[present],
-        phase_prior=phase_prior,
-        energy=amplitude**2,
-        noise=median(noises[_UP_COUNT - up_count :]),
+        pilots=peaks.pilots[present],
+        phase_prior=_phase_prior(phase, first_offset, mode.usual_drift_bins),
+        energy=energy,
+        noise=median(noises[absent:]),
         score=score,
         convincing=convincing,
         up_count=up_count,
@@ -204,21 +246,18 @@ def fit_preamble(guess: Guess, samples: Samples) -> Lock:
 
 
 def count_up_chirps(lock: Lock, samples: Samples) -> int:
-    """The preamble's length, as far back as `samples` reach."""
-    mode, count = lock.mode, lock.up_count
-    if mode.waveform.preamble.least_up_count == _UP_COUNT:
+    """The preamble's length, as far back as `samples` reach: the count with the largest likelihood."""
+    shape, count = lock.mode.waveform.preamble, lock.up_count
+    if shape.least_up_count == UP_COUNT:
         return count
+    guess = Guess(lock.mode, lock.start_chips, lock.ramp_bins, lock.score)
     looked, score, best = count, 0.0, 0.0
-    while looked >= _UP_COUNT and score > best - lock.energy:
-        times = mode.waveform.preamble.up_stop - looked - 0.5 - np.arange(2.0)
-        frequency, delay = lock.path(times)
-        positions = lock.start_chips + (times - 0.5) * mode.size + delay
-        spectra = mode.reader.read(samples, positions, lock.ramp_bins + frequency, lock.ramp_bins)
+    while looked >= UP_COUNT and score > best - lock.energy:
+        spectra = read_along(guess, lock.course, samples, shape.up_stop - looked - 0.5 - np.arange(2.0))
         for level in np.hypot(*spectra.bins[:, :, 0].T) / math.sqrt(lock.noise):
-            looked, score = (
-                looked + 1,
-                score + 2 * math.sqrt(lock.energy) * min(level, 15.0) - lock.energy - 2,
-            )
+            looked += 1
+            score += 2 * math.sqrt(lock.energy) * min(level, _MOST_COUNTED_LEVEL)
+            score -= lock.energy + _COUNTED_CHIRP_NATS
             if score > best:
                 count, best = looked, score
     return count

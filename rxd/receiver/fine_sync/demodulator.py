@@ -8,13 +8,24 @@ from dataclasses import dataclass
 import numpy as np
 
 from rxd.arrays import Complexes, Floats, Ints, Samples, Singles
-from rxd.dsp.decisions import Soft, fill_likeliest, fill_metrics
+from rxd.dsp.decisions import SoftSymbols, fill_likeliest, fill_metrics
+from rxd.dsp.peaks import MOST_ENERGY
 from rxd.dsp.symbols import MARGIN_CHIPS, Spectra
-from rxd.receiver.coarse_sync.preamble import Lock
-from rxd.receiver.fine_sync.refined.loops import MOST_ENERGY
+from rxd.receiver.coarse_sync.lock import Lock
 from rxd.waveforms.symbols import split_values
 
-_LIKELIEST = 4
+_LIKELIEST = 4  # A decoder that tries runners-up is offered this many values of each symbol.
+_CLOCK_DEVIATIONS = 4  # The stream is awaited for a clock this many times as far off as the usual one.
+# A symbol keeps its own noise estimate if that exceeds the burst's by this many standard deviations.
+_NOISE_DEVIATIONS = 3
+_MOST_CONCENTRATION = 2000.0  # Above this the decisions are fully coherent, and single precision suffers.
+_NO_PHASE_CONCENTRATION = 0.16  # Derived: 1/2π makes the metrics' offset right with no phase at all.
+# The signal counts as lost once a run of symbols is this much likelier without it. No symbol counts for more
+# than the second number, so that the strong ones cannot hide a gap. Both were chosen by hand.
+_LOST_NATS, _MOST_PRESENCE_NATS = 16, 5.0
+# The signal looked for has half the preamble's amplitude, within this range of energy: from just enough to
+# decode, which is this much over ln(size), to a level that is plain in every symbol.
+_DECODABLE_EXCESS, _PLAIN_ENERGY = 3, 30.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,7 +47,7 @@ class Demodulator(ABC):
         self.lock, self.mode, self._samples = lock, lock.mode, samples
         self.orders: Ints = np.zeros(0, np.int64)
         self.spectra = Spectra.empty(0, self.mode.size)
-        self.path = Path(np.zeros(0), np.zeros(0), lock.state[1], lock.state[3])
+        self.path = Path(np.zeros(0), np.zeros(0), lock.course.drift_bins, lock.course.slip_chips)
         self.phase_rad: Floats = np.zeros(0)
         self.law = self.mode.waveform.phase_laws[0]
         self._kappas: Floats = np.zeros(0)
@@ -47,7 +58,7 @@ class Demodulator(ABC):
     def reach_chips(self, count: int) -> int:
         """The chip before which the first `count` symbols end, wherever the clock takes them."""
         lock, size = self.lock, self.mode.size
-        slack = MARGIN_CHIPS + count * 4 * self.mode.usual_slip_chips
+        slack = MARGIN_CHIPS + count * _CLOCK_DEVIATIONS * self.mode.usual_slip_chips
         return math.ceil(lock.start_chips + count * size + slack)
 
     def extend(self, orders: Ints) -> None:
@@ -89,25 +100,34 @@ class Demodulator(ABC):
         """Each symbol's noise: the burst's, unless its own differs by more than chance."""
         own, lock = self.spectra.noise, self.lock
         usual = np.sort(own)[len(own) // 2]
-        noises = np.where(own > usual * (1 + 3 / math.sqrt(self.mode.size)), own, usual)
+        noises = np.where(own > usual * (1 + _NOISE_DEVIATIONS / math.sqrt(self.mode.size)), own, usual)
         return np.maximum(noises, lock.energy * lock.noise / MOST_ENERGY)
 
     def _rescale(self) -> None:
         self._scales = 2 * math.sqrt(self.lock.energy * self.lock.noise) / self._noises()
 
     def _set_phase(self, phase_rad: Floats, kappas: Floats) -> None:
-        self.phase_rad, self._kappas, self._likeliest = phase_rad, np.minimum(kappas, 2000.0), None
+        self.phase_rad, self._kappas, self._likeliest = (
+            phase_rad,
+            np.minimum(kappas, _MOST_CONCENTRATION),
+            None,
+        )
         self._gains = self._scales * np.exp(-1j * phase_rad)
 
-    def _soft(self, start: int, stop: int, kappas: Floats) -> Soft:
-        return self.spectra.bins[start:stop], self._gains[start:stop], kappas[start:stop], self.law
+    def _soft(self, start: int, stop: int, kappas: Floats) -> SoftSymbols:
+        return SoftSymbols(
+            self.spectra.bins[start:stop], self._gains[start:stop], kappas[start:stop], self.law
+        )
 
     def _decision_kappas(self) -> Floats:
         return self._kappas
 
     def metrics(self, start: int, stop: int) -> Singles:
+        """The offsets turn the kernel's `|v + kappa| - kappa` into a ratio against noise."""
         energies = self._scales[start:stop] * (math.sqrt(self.lock.energy * self.lock.noise) / 2)
-        offsets = energies + 0.5 * np.log1p(2 * energies / (self._kappas[start:stop] + 0.16))
+        offsets = energies + 0.5 * np.log1p(
+            2 * energies / (self._kappas[start:stop] + _NO_PHASE_CONCENTRATION)
+        )
         out = np.empty((stop - start, self.mode.size, self.orders[start]), np.float32)
         fill_metrics(self._soft(start, stop, self._kappas), offsets, out)
         return out.reshape(stop - start, -1)
@@ -126,13 +146,13 @@ class Demodulator(ABC):
         return np.asarray(self.spectra.at(shifts, start) * np.exp(-2j * np.pi * cycles))
 
     def is_present(self) -> bool:
-        # Against a signal just strong enough to decode, or half the preamble's amplitude if that is more.
+        """A sequential test of each symbol's largest bin, for a signal of unknown shift against noise."""
         size = self.mode.size
-        energy = max(math.log(size) + 3, min(self.lock.energy / 4, 30.0))
+        energy = max(math.log(size) + _DECODABLE_EXCESS, min(self.lock.energy / 4, _PLAIN_ENERGY))
         levels = 2 * math.sqrt(energy) * np.abs(self.spectra.at(self.spectra.peaks[:, :1])[:, 0])
         levels /= np.sqrt(np.maximum(self.spectra.noise, self.lock.noise / 4))
         scores = np.logaddexp(
             levels - 0.5 * np.log1p(2 * np.pi * levels) - energy - math.log(size), -energy / 4
         )
-        totals = np.cumsum(np.concatenate([[0], np.minimum(scores, 5.0)]))
-        return bool((np.maximum.accumulate(totals) - totals).max() < 16)
+        totals = np.cumsum(np.concatenate([[0], np.minimum(scores, _MOST_PRESENCE_NATS)]))
+        return bool((np.maximum.accumulate(totals) - totals).max() < _LOST_NATS)

@@ -2,29 +2,44 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from rxd.arrays import Floats, Samples
-from rxd.receiver.coarse_sync.guesses import peak_offset
-from rxd.receiver.coarse_sync.preamble import Lock
+from rxd.dsp.peaks import peak_offset, peak_probability
+from rxd.receiver.coarse_sync.lock import DELAY, DRIFT, FREQUENCY, SLIP, Lock
 from rxd.receiver.fine_sync.demodulator import Demodulator, Path
-from rxd.receiver.fine_sync.refined.loops import peak_probability
 
-_SIGNIFICANT = 3.5  # standard deviations
-_TIMING_DETECTOR_VARIANCE = 0.22  # chips squared, at an Es/N0 of 1
-_PHASE_WANDER_RAD = 0.01  # the oscillator's disturbances in a symbol, which the paper leaves to calibration
-_MOST_RATE_WANDER_RAD = 0.03
-_LEAST_TRUST = 0.05
+# The paper has no drift or clock error. One is followed only if the preamble shows it by this many standard
+# deviations, which noise does once in 2,000 bursts.
+_SIGNIFICANT = 3.5
+# The three-point timing detector's variance, in chips², at an Es/N0 of 1. It sets the timing loop's gain
+# against the preamble's estimate, and `benchmarks.paper` shows the result beside its bound.
+_TIMING_DETECTOR_VARIANCE = 0.22
+# The paper leaves the oscillator's disturbances in a symbol to calibration. These are the phase's, and the
+# rate's as a share of the usual drift, with its limit. More costs sensitivity. They were chosen by hand.
+_PHASE_WANDER_RAD, _RATE_WANDER_SHARE, _MOST_RATE_WANDER_RAD = 0.01, 0.1, 0.03
+# The phase loop starts from the first pilot and the coarse frequency, with these variances, which are wide.
+_FIRST_PHASE_VARIANCE, _FIRST_RATE_VARIANCE = 1.0, 0.01
+# However far off a peak's phase is, it keeps this density and this weight, so that a loop can pull back in.
+_LEAST_DENSITY, _LEAST_TRUST = 0.01, 0.05
+_LAW_SYMBOLS = 32  # After this many symbols, the phase law with the smallest errors so far is kept.
+_NEGLIGIBLE_CONCENTRATION = 1e-4
 
 
-def _if_significant(lock: Lock, slope: int) -> tuple[float, float]:
-    """A level at time 0 and its slope, which stays zero unless the preamble clearly shows one."""
-    state, cover, level = lock.state, lock.cover, slope - 1
-    if state[slope] ** 2 > _SIGNIFICANT**2 * cover[slope, slope]:
-        return state[level], state[slope]
-    return state[level] - cover[level, slope] / cover[slope, slope] * state[slope], 0.0
+class _Line(NamedTuple):
+    level: float  # at time 0
+    slope: float  # a symbol
+
+
+def _if_significant(lock: Lock, level: int, slope: int) -> _Line:
+    """Two fields of the course, with the slope held at zero unless the preamble clearly shows one."""
+    course, cover = lock.course, lock.covariance
+    if course[slope] ** 2 > _SIGNIFICANT**2 * cover[slope, slope]:
+        return _Line(course[level], course[slope])
+    return _Line(course[level] - cover[level, slope] / cover[slope, slope] * course[slope], 0.0)
 
 
 class NonCoherent(Demodulator):
@@ -33,7 +48,8 @@ class NonCoherent(Demodulator):
     has_phase = False
 
     def _track(self, first: int) -> None:
-        (frequency, drift), (delay, slip) = _if_significant(self.lock, 1), _if_significant(self.lock, 3)
+        frequency, drift = _if_significant(self.lock, FREQUENCY, DRIFT)
+        delay, slip = _if_significant(self.lock, DELAY, SLIP)
         self.path = Path(frequency + drift * self.times, delay + slip * self.times, drift, slip)
         self._read_along(self.path)
         self._rescale()
@@ -46,31 +62,35 @@ class Loop:
 
     level: float
     rate: float
-    cover: tuple[float, float, float]  # level, both, rate
-    wander: tuple[float, float] = (0.0, 0.0)
+    level_variance: float
+    covariance: float
+    rate_variance: float
+    level_wander: float = 0.0  # the variances that the two gain in a symbol
+    rate_wander: float = 0.0
     bend: float = 0.0  # a known change of rate
-    levels: list[float] = field(default_factory=list)  # as predicted for each symbol
+    levels: list[float] = field(default_factory=list)  # these three are as predicted for each symbol
     rates: list[float] = field(default_factory=list)
     variances: list[float] = field(default_factory=list)
     errors: list[float] = field(default_factory=list)
 
     def predict(self, time: float) -> None:
-        a, b, c = self.cover
         self.level += (self.rate + self.bend * time / 2) * time
         self.rate += self.bend * time
-        self.cover = a + (2 * b + c * time + self.wander[0]) * time, b + c * time, c + self.wander[1] * time
+        self.level_variance += (2 * self.covariance + self.rate_variance * time + self.level_wander) * time
+        self.covariance += self.rate_variance * time
+        self.rate_variance += self.rate_wander * time
 
     def correct(self, error: float, variance: float) -> None:
-        a, b, c = self.cover
-        for history, value in zip(
-            (self.levels, self.rates, self.variances, self.errors),
-            (self.level, self.rate, a, error),
-            strict=True,
-        ):
-            history.append(value)
-        proportional, integral = a / (a + variance), b / (a + variance)
+        self.levels.append(self.level)
+        self.rates.append(self.rate)
+        self.variances.append(self.level_variance)
+        self.errors.append(error)
+        total = self.level_variance + variance
+        proportional, integral = self.level_variance / total, self.covariance / total
         self.level, self.rate = self.level + proportional * error, self.rate + integral * error
-        self.cover = a - proportional * a, b - proportional * b, c - integral * b
+        self.rate_variance -= integral * self.covariance
+        self.covariance -= proportional * self.covariance
+        self.level_variance -= proportional * self.level_variance
 
 
 class Coherent(Demodulator):
@@ -78,8 +98,10 @@ class Coherent(Demodulator):
 
     def __init__(self, lock: Lock, samples: Callable[[], Samples]) -> None:
         super().__init__(lock, samples)
-        cover = lock.cover
-        self.timing = Loop(lock.state[2], lock.state[3], (cover[2, 2], cover[2, 3], cover[3, 3]))
+        course, cover = lock.course, lock.covariance
+        self.timing = Loop(
+            course.delay_chips, course.slip_chips, cover[DELAY, DELAY], cover[DELAY, SLIP], cover[SLIP, SLIP]
+        )
         self.timing.predict(0.5)
         self._phase_variance = 1 / (2 * lock.energy)
         laws = self.mode.waveform.phase_laws
@@ -87,15 +109,23 @@ class Coherent(Demodulator):
         self.phase = self._phase_loops[0]
 
     def _lock_on_preamble(self) -> Loop:
-        lock, (frequency, drift) = self.lock, _if_significant(self.lock, 1)
-        rate_wander = min(2 * math.pi * self.mode.usual_drift_bins / 10, _MOST_RATE_WANDER_RAD)
-        rate = 2 * math.pi * (frequency + drift * lock.times[0])
-        wander = (self.mode.unsteadiness * _PHASE_WANDER_RAD) ** 2, rate_wander**2
-        loop = Loop(float(np.angle(lock.pilots[0])), rate, (1.0, 0.0, 0.01), wander, 2 * math.pi * drift)
+        """A phase loop that has run over the known chirps, which seeds its variances."""
+        lock, frequency = self.lock, _if_significant(self.lock, FREQUENCY, DRIFT)
+        loop = Loop(
+            level=float(np.angle(lock.pilots[0])),
+            rate=math.tau * (frequency.level + frequency.slope * lock.times[0]),
+            level_variance=_FIRST_PHASE_VARIANCE,
+            covariance=0.0,
+            rate_variance=_FIRST_RATE_VARIANCE,
+            level_wander=(self.mode.unsteadiness * _PHASE_WANDER_RAD) ** 2,
+            rate_wander=min(math.tau * self.mode.usual_drift_bins * _RATE_WANDER_SHARE, _MOST_RATE_WANDER_RAD)
+            ** 2,
+            bend=math.tau * frequency.slope,
+        )
         for pilot, time in zip(lock.pilots, np.diff(lock.times, append=0.5), strict=True):
             loop.correct(math.remainder(np.angle(pilot) - loop.level, 2 * math.pi), self._phase_variance)
             loop.predict(time)
-        return Loop(loop.level, loop.rate, loop.cover, wander, loop.bend)
+        return replace(loop, levels=[], rates=[], variances=[], errors=[])
 
     def _track(self, first: int) -> None:
         lock, size, samples, laws = self.lock, self.mode.size, self._samples(), self.mode.waveform.phase_laws
@@ -121,7 +151,7 @@ class Coherent(Demodulator):
                 angle = float(np.angle(peak * law[shift].conjugate())) - loop.level
                 self._correct_phase(loop, angle, 2 * math.pi / self.orders[s], sure)
                 loop.predict(1)
-            if len(laws) > 1 and s < 32:
+            if len(laws) > 1 and s < _LAW_SYMBOLS:
                 best = min(range(len(laws)), key=lambda i: sum(e * e for e in self._phase_loops[i].errors))
                 self.phase, self.law = self._phase_loops[best], laws[best]
         frequency = np.array(self.phase.rates) / (2 * np.pi)
@@ -131,12 +161,17 @@ class Coherent(Demodulator):
         self._set_phase(np.array(self.phase.levels), 1 / np.array(self.phase.variances))
 
     def _correct_phase(self, loop: Loop, angle: float, step: float, sure: float) -> None:
-        """A wrong peak has any phase, and at full weight can slip the loop by a PSK step for good."""
-        error, spread = math.remainder(angle, step), loop.cover[0] + self._phase_variance
-        right = sure * max(math.exp(-(error**2) / (2 * spread)) / math.sqrt(2 * math.pi * spread), 0.01)
+        """Weigh the error by the chance that its peak is the symbol, given its size (`sure`) and its phase.
+
+        A wrong peak has any phase, and at full weight it can slip the loop by a PSK step for good.
+        """
+        error, spread = math.remainder(angle, step), loop.level_variance + self._phase_variance
+        right = sure * max(
+            math.exp(-(error**2) / (2 * spread)) / math.sqrt(2 * math.pi * spread), _LEAST_DENSITY
+        )
         trust = max(right / (right + (1 - sure) / step), _LEAST_TRUST)
-        loop.correct(error, spread / trust - loop.cover[0])
+        loop.correct(error, spread / trust - loop.level_variance)
 
     def _decision_kappas(self) -> Floats:
         # With next to no weight on the phase, the largest bin gives the shift, and its angle the PSK bits.
-        return np.where(self.orders > 1, 1e-4, self._kappas)
+        return np.where(self.orders > 1, _NEGLIGIBLE_CONCENTRATION, self._kappas)
