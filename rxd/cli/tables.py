@@ -4,9 +4,12 @@ Everything here returns plain text. Print it with `print`, or give it to rich in
 so that square brackets in a payload are never read as markup.
 """
 
+import shutil
 import sys
 from collections.abc import Mapping
 from typing import Any, TextIO
+
+from rxd.escaping import escape_text as escape_text
 
 # Title and width; a negative width aligns left.
 COLUMNS = (
@@ -21,14 +24,6 @@ COLUMNS = (
     ("Bytes", 5),
     ("Payload", -7),
 )
-
-
-def escape_text(text: str) -> str:
-    """`text` with control, invisible and direction-changing characters written as backslash escapes."""
-    return "".join(
-        char if char.isprintable() and char != "\\" else char.encode("unicode_escape").decode()
-        for char in text
-    )
 
 
 def payload_text(payload: bytes) -> str:
@@ -80,6 +75,16 @@ def packet_line(message: Mapping[str, Any], sample_rate_hz: float | None = None)
     return _line([*map(escape_text, cells), shown])
 
 
+def decoded_line(message: Mapping[str, Any]) -> str | None:
+    """What the message's `decoded` says, to stand under its row."""
+    if not (decoded := message.get("decoded")):
+        return None
+    from rxd.payloads import summary  # it loads the ciphers, which most commands never need
+
+    words = summary(decoded)
+    return escape_text(f"  {decoded['protocol']}  {words}") if words else None
+
+
 def _line(cells: list[str]) -> str:
     widths = (width for _, width in COLUMNS)
     padded = (c.ljust(-w) if w < 0 else c.rjust(w) for c, w in zip(cells, widths, strict=True))
@@ -105,4 +110,12 @@ class PacketTable:
             print(header_line(), file=file)
         self.rows += 1
         line = packet_line(message, self._sample_rate_hz)
+        if meaning := decoded_line(message):
+            line = f"{_cut_to_terminal(line) if file.isatty() else line}\n{meaning}"
         print(encodable(line, getattr(file, "encoding", None)), file=file, flush=True)
+
+
+def _cut_to_terminal(row: str) -> str:
+    """A payload that is explained below need not wrap. The columns before it are always kept."""
+    width = max(shutil.get_terminal_size().columns, len(header_line()))
+    return row if len(row) <= width else row[: width - 3] + "..."

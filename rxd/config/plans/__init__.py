@@ -2,59 +2,82 @@
 
 import functools
 import re
-import tomllib
-from importlib import resources
-from typing import Any
 
 from rxd.channel import Channel
-from rxd.config.channel import channels_from_tables
+from rxd.config.plans import meshtastic
+from rxd.config.plans.listed import listed_plans
+from rxd.config.plans.plan import Plan, letters
 from rxd.config.problems import nearest
 from rxd.errors import InputError
 
-
-@functools.cache
-def _plans() -> dict[str, dict[str, Any]]:
-    files = sorted((f for f in resources.files(__name__).iterdir() if f.name.endswith(".toml")), key=str)
-    return {name: plan for file in files for name, plan in tomllib.loads(file.read_text("utf-8")).items()}
-
-
-def _letters(name: str) -> str:
-    return re.sub(r"[\s_./:-]", "", name.lower())
+_LONGEST_NAME = 80
+_NETWORK_WORDS = ["meshtastic", "meshcore", "lorawan", "aprs"]
 
 
 def plan_names() -> tuple[str, ...]:
-    return tuple(_plans())
-
-
-def plan_name(spelling: str) -> str:
-    """The plan's own name, from that or an alias in any letter case and with any separators."""
-    names = {_letters(a): name for name, plan in _plans().items() for a in (name, *plan.get("aliases", ()))}
-    if (wanted := _letters(spelling)) in names:
-        return names[wanted]
-    # "meshtastic-longfast" must not default to a region: the wrong one would be silent.
-    regional = [
-        name for name in plan_names() if re.sub(r"-(us|eu868)-", "", name) in (wanted, f"{wanted}longfast")
-    ]
-    close = " or ".join(regional) or names.get(nearest(wanted, list(names)) or "")
-    guess = f"did you mean {close}? " if close else ""
-    raise InputError(
-        f"{spelling[:40]!r} is not a plan; {guess}`rxd check --list-plans` lists eu868, us915 and the rest"
-    )
-
-
-def plan_description(name: str) -> str:
-    return str(_plans()[plan_name(name)]["description"])
+    """Every plan, but those for one Meshtastic slot or channel name, and for all slots of one preset."""
+    return (*dict.fromkeys(plan.name for plan in listed_plans().values()), *meshtastic.plan_names())
 
 
 @functools.lru_cache(maxsize=64)
+def find_plan(spelling: str) -> Plan:
+    """The plan of that name or alias, in any letter case and with any separators. Raises `InputError`.
+
+    A Meshtastic plan may end in `@` and the name of the primary channel, which is taken as it stands.
+    """
+    name, _, channel_name = spelling.partition("@")
+    if len(spelling) <= _LONGEST_NAME and (plan := _look_up(letters(name), channel_name.strip() or None)):
+        return plan
+    # What follows the @ is not repeated, in case it is the channel's key.
+    advice = "only a Meshtastic plan for one slot takes @NAME." if channel_name and _exists(name) else None
+    words = [f"{name[:40]!r} is not a plan;", advice or _advice(name[:_LONGEST_NAME])]
+    raise InputError(" ".join([*filter(None, words), "`rxd check --list-plans` lists them all"]))
+
+
+def plan_name(spelling: str) -> str:
+    return find_plan(spelling).name
+
+
+def plan_description(name: str) -> str:
+    return find_plan(name).description
+
+
 def load_plan(name: str) -> tuple[Channel, ...]:
-    """The plan's channels. Raises `InputError` for an unknown name."""
-    plan = _plans()[plan_name(name)]
-    shared = {"waveform": "lora", "lora": {"sync_word": plan["sync_word"]}}
-    return channels_from_tables(
-        [
-            {**shared, "frequency_hz": f"{mhz} MHz", "bandwidth_hz": f"{group['khz']} kHz", "sf": group["sf"]}
-            for group in plan["channels"]
-            for mhz in group["mhz"]
-        ]
-    )
+    """The plan's channels, which for a whole band are more than most radios cover."""
+    return find_plan(name).channels
+
+
+def _look_up(wanted: str, channel_name: str | None = None) -> Plan | None:
+    if wanted.startswith("meshtastic"):
+        return meshtastic.find_plan(wanted.removeprefix("meshtastic"), channel_name)
+    return None if channel_name else listed_plans().get(wanted)
+
+
+def _exists(name: str) -> bool:
+    return _look_up(letters(name[:_LONGEST_NAME])) is not None
+
+
+def _advice(name: str) -> str | None:
+    """Mends a network's name or a preset's, but never a region: a plan for another would hear nothing."""
+    wanted = letters(name)
+    first_word = re.split(r"[^a-z]", name.strip().lower())[0]
+    if not wanted.startswith(tuple(_NETWORK_WORDS)) and (network := nearest(first_word, _NETWORK_WORDS, 0.8)):
+        wanted = network + wanted.removeprefix(first_word)
+    if plan := _look_up(wanted) or _mistyped_number(wanted) or (wanted and _look_up(f"meshtastic{wanted}")):
+        return f"did you mean {plan.name}?"
+    if wanted.startswith("meshtastic"):
+        return meshtastic.advice(wanted.removeprefix("meshtastic"))
+    if wanted.startswith("meshcore"):
+        regions = (name.removeprefix("meshcore-") for name in plan_names() if name.startswith("meshcore-"))
+        return f"MeshCore's end in {' '.join(regions)}."
+    return None
+
+
+def _mistyped_number(wanted: str) -> Plan | None:
+    """The plan with the same letters and the same digits in another order, as "eu686" has."""
+
+    def shape(name: str) -> tuple[str, frozenset[str]]:
+        return re.sub("[0-9]", "0", name), frozenset(name)
+
+    alike = {plan.name: plan for name, plan in listed_plans().items() if shape(name) == shape(wanted)}
+    return alike.popitem()[1] if len(alike) == 1 else None
