@@ -28,9 +28,11 @@ def _quality(burst: Burst) -> tuple[bool, float]:
 
 
 class Merger:
-    def __init__(self, sample_rate_hz: float, hold_samples: float, channel_count: int) -> None:
-        """A burst waits `hold_samples` for its copies on other channels."""
-        self._rate_hz, self._hold = sample_rate_hz, hold_samples
+    def __init__(
+        self, sample_rate_hz: float, hold_samples: float, channel_count: int, *, keep_copies: bool = False
+    ) -> None:
+        """A burst waits `hold_samples` for its copies on other channels. With `keep_copies`, none is dropped."""
+        self._rate_hz, self._hold, self._keep_copies = sample_rate_hz, hold_samples, keep_copies
         self.held: list[Due] = []
         self._recent: dict[int, Burst] = {}  # the last ones released, by their place in `_starts`
         self._starts = np.full(_REMEMBERED_BURSTS + _REMEMBERED_PER_CHANNEL * channel_count, np.inf)
@@ -42,19 +44,20 @@ class Merger:
         bursts = []
         while self.held and self.held[0][0] <= done_sample - self._hold:
             due, burst = self.held.pop(0)
-            waiting = (other for other_due, other in self.held if other_due <= due + self._hold)
-            near = np.flatnonzero(
-                np.abs(self._starts - burst.data_start_sample) <= self._symbol_samples(burst)
-            )
-            if any(self._outdoes(self._recent[i], burst, published=True) for i in near.tolist()) or any(
-                self._outdoes(other, burst, published=False) for other in waiting
-            ):
+            if not self._keep_copies and self._is_copy(burst, due):
                 continue
             place = self._count % len(self._starts)
             self._recent[place], self._starts[place] = burst, burst.data_start_sample
             bursts.append(replace(burst, burst_id=self._count))
             self._count += 1
         return bursts
+
+    def _is_copy(self, burst: Burst, due: float) -> bool:
+        near = np.flatnonzero(np.abs(self._starts - burst.data_start_sample) <= self._symbol_samples(burst))
+        if any(self._outdoes(self._recent[i], burst, published=True) for i in near.tolist()):
+            return True
+        waiting = (other for other_due, other in self.held if other_due <= due + self._hold)
+        return any(self._outdoes(other, burst, published=False) for other in waiting)
 
     def _symbol_samples(self, burst: Burst) -> float:
         return (1 << burst.sf) * self._rate_hz / burst.bandwidth_hz
