@@ -1,6 +1,7 @@
 """A chirp receiver for SDRs: PSK-CSS and LoRa.
 
-The names here are the whole public API (docs/python.md). Every module below may change in any release.
+The public API (docs/python.md) is the names here, and `open_recording` and `Hints` in `rxd.recordings`.
+Everything else may change in any release.
 """
 
 from typing import TYPE_CHECKING, Any

@@ -18,6 +18,8 @@ def test_the_manuals_example_prints_what_it_says(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec(code, {})
     assert capsys.readouterr().out == output
+    exec(re.findall(r"```python\n(.*?)```", MANUAL, re.DOTALL)[1], names := {})
+    assert names["count"] == (tmp_path / "hello.cf32").stat().st_size // 8
 
 
 @pytest.mark.parametrize(("waveform", "coding"), [("psk-css", "fec"), ("psk-css", "none"), ("lora", "4/7")])
@@ -43,7 +45,6 @@ def test_no_samples_no_bursts():
         (lambda: rxd.decode([1j], 2e5), "sample rate"),
         (lambda: rxd.decode([1j], float("nan")), "sample rate"),
         (lambda: rxd.decode([1j], 1e6, rxd.Channel(868e6)), "outside the band"),
-        (lambda: rxd.decode([1j], 1e6, rxd.Channel(sfs=(6,))), "SX126x"),
         (lambda: rxd.decode([1j], 1e6, rxd.Channel(receiver="best")), "receiver"),
         (lambda: rxd.decode([1j], 1e6, rxd.Channel(raw=rxd.RawFormat(psk_order=3))), "raw"),
         (

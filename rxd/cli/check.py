@@ -1,11 +1,19 @@
-"""Validate a config, and show what `rxd run` would do with it. No radio, socket or output is opened."""
+"""Validate a config, and show what `rxd run` would do with it. No radio, socket or output is opened.
+
+Given `rxd run`'s flags in place of a config, it prints the config that they stand for:
+
+  rxd check --device driver=rtlsdr --plan meshtastic-us-longfast > rxd.toml
+"""
 
 import argparse
 import itertools
+import textwrap
 from collections.abc import Sequence
+from dataclasses import replace
 
-from rxd.channel import SPREADING_FACTORS, Channel
-from rxd.config import Config, check_channels, load_config
+from rxd.channel import Channel
+from rxd.cli import flags, settings
+from rxd.config import Config, check_channels
 from rxd.config.plans import load_plan, plan_description, plan_names
 from rxd.config.tuning import tuning_notes
 from rxd.errors import InputError
@@ -14,10 +22,13 @@ from rxd.outputs.hub import check_outputs
 from rxd.recordings import Hints, open_recording
 from rxd.units import format_hz, format_rate
 
+_MAX_CHANNEL_NOTES = 20
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--config", "-c", metavar="FILE", help="the config to check")
-    parser.add_argument("--plan", metavar="NAME", help="a channel plan, in place of the config's own")
+    settings.add_arguments(parser)
+    flags.add_web_flag(parser)
+    flags.add_output_flags(parser)
     parser.add_argument("--list-plans", action="store_true", help="list the channel plans and exit")
 
 
@@ -48,10 +59,26 @@ def _describe(channel: Channel) -> str:
     return ", ".join(words)
 
 
+def _channel_rows(config: Config) -> list[tuple[str, str]]:
+    """A row for each channel. A whole band has too many, so those that differ only in frequency share one."""
+    channels = config.channels()
+    if not config.whole_band:
+        return [(f"channel {number}", _describe(channel)) for number, channel in enumerate(channels, start=1)]
+    runs = (list(run) for _, run in itertools.groupby(channels, lambda each: replace(each, frequency_hz=0)))
+    return [
+        (f"{len(run)} channels", f"{format_hz(run[0].frequency_hz)} to {_describe(run[-1])}")
+        if len(run) > 1
+        else ("1 channel", _describe(run[0]))
+        for run in runs
+    ]
+
+
 def _outputs(config: Config) -> list[tuple[str, str]]:
     publish, udp, mqtt = config.publish, config.forward.semtech_udp, config.forward.mqtt
     rows = {
+        "decode": ", ".join(config.networks()),
         "publish": publish.endpoint + " with CURVE" * bool(publish.curve) if publish.enabled else "off",
+        "web": config.web and f"http://{config.web.listen}/",
         "metrics": config.metrics and config.metrics.listen,
         "journal": config.journal and config.journal.path,
         "capture": config.capture and f"{config.capture.bursts} bursts to {config.capture.path}",
@@ -113,9 +140,7 @@ def _channel_notes(channels: Sequence[Channel]) -> list[str]:
     for number, channel in enumerate(channels, start=1):
         if channel.raw and "psk-css" not in channel.waveforms:
             notes.append(f"channel {number} does not listen for PSK-CSS, so [channel.raw] has no effect")
-        if min(channel.sfs) not in SPREADING_FACTORS:
-            notes.append(f"channel {number} reads SF5 and SF6 in the SX127x framing, not the SX126x's")
-    return notes[:20]
+    return notes[:_MAX_CHANNEL_NOTES]
 
 
 def run(args: argparse.Namespace) -> int:
@@ -126,22 +151,34 @@ def run(args: argparse.Namespace) -> int:
             detail = _describe(channels[0]) if len(channels) == 1 else f"{len(channels)} channels"
             print(f"{name:{width}}  {plan_description(name)}: {detail}")
         return 0
-    if args.config is None and args.plan is None:
-        raise InputError("give --config FILE")
-    config = load_config(args.config, plan=args.plan) if args.config else Config().with_plan(args.plan or "")
+    if args.plan is None:
+        settings.require_source(args)
+    config = flags.with_web_flag(flags.with_output_flags(settings.config_from(args), args), args)
+    settings.require_channels(args, config)
     source, channels = config.source, config.channels()
     notes = [f"source.{key} has no effect on a {source.kind} source" for key in source.unused_keys()]
     try:
         band = _band(config, notes)
         check_outputs(config)
+        if config.web:
+            from rxd.web.access import read_token
+
+            read_token(config.web)
     except InputError as error:
-        raise InputError(f"{args.config}: {error}") from None
-    address = {"pluto": source.uri, "soapy": source.device, "file": source.path}.get(source.kind or "")
+        raise InputError(f"{args.config}: {error}" if args.config else str(error)) from None
+    places = {"pluto": source.uri, "soapy": source.device, "rtl_tcp": source.address, "file": source.path}
+    address = places.get(source.kind or "")
     rows = [("source", source.kind and f"{source.kind} {address or ''}".strip()), ("band", band)]
-    rows += [(f"channel {number}", _describe(channel)) for number, channel in enumerate(channels, start=1)]
+    rows += _channel_rows(config)
     rows += [*_outputs(config), *(("note", note) for note in notes + _channel_notes(channels))]
-    print(printable(f"{args.config or args.plan}: ok"))
-    for name, text in rows:
-        if text:
-            print(printable(f"  {name:11} {text}"))
+    lines = [
+        f"{args.config or args.plan or 'the flags'}: ok",
+        *(f"  {name:11} {text}" for name, text in rows if text),
+    ]
+    summary = printable("\n".join(lines))
+    if args.config is None and settings.names_a_radio(args):
+        # The summary is a comment, so that the whole output can be saved as the config.
+        print(textwrap.indent(summary, "# "), settings.config_text(config), sep="\n\n", end="")
+    else:
+        print(summary)
     return 0

@@ -19,10 +19,15 @@ from rxd.channel import (
     WaveformName,
 )
 from rxd.config.channel import MAX_BANDWIDTH_HZ, MAX_CHANNELS, MIN_BANDWIDTH_HZ
+from rxd.config.decode import NETWORKS, network_names
+from rxd.config.fields import Address
+from rxd.config.outputs import TelemetryConfig
+from rxd.config.web import DEFAULT_LISTEN
 from rxd.errors import InputError
 from rxd.units import MAX_FREQUENCY_HZ, check_sample_rate, format_hz, parse_hz
 
 if TYPE_CHECKING:
+    from rxd.config import Config
     from rxd.recordings import Hints
 
 T = TypeVar("T")
@@ -176,10 +181,10 @@ def add_lora_flags(group: "argparse._ArgumentGroup") -> None:
 
 def add_channel_flags(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("what to listen for (lists take commas, or the flag again)")
-    group.add_argument("--plan", metavar="NAME", help="a ready-made channel plan, such as EU868")
+    group.add_argument("--plan", metavar="NAME", help="ready-made channel plans, such as eu868")
     listed: dict[str, Any] = {"action": "extend", "type": frequencies, "metavar": "HZ"}
     group.add_argument("--frequency", **listed, help="channel frequencies, such as 868.1M")
-    group.add_argument("--offset", **listed, help="the same, but from the recording's centre, such as -200k")
+    group.add_argument("--offset", **listed, help="the same, but from the centre, such as -200k")
     group.add_argument("--bandwidth", type=bandwidth, metavar="HZ", help="such as 125k")
     group.add_argument("--sf", action="extend", type=spreading_factors, help="such as 7, 7,9 or 7-12")
     group.add_argument("--waveform", action="extend", type=_waveforms, metavar="psk-css|lora|both")
@@ -196,6 +201,52 @@ def add_channel_flags(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--implicit", type=whole(1, 255), metavar="BYTES", help="no header, and this length")
     add_lora_flags(group)
+
+
+def add_web_flag(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--web",
+        nargs="?",
+        const="",
+        metavar="HOST:PORT",
+        help=f"serve the live page (default: {DEFAULT_LISTEN})",
+    )
+
+
+def with_web_flag(config: "Config", args: argparse.Namespace) -> "Config":
+    if args.web is None:
+        return config
+    try:
+        return config.with_web(Address.parse(args.web, DEFAULT_LISTEN.port) if args.web else None)
+    except InputError as error:
+        raise InputError(f"--web: {error}") from None
+
+
+def add_decode_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading payloads (a plan turns its own network on)").add_argument
+    add(
+        "--decode",
+        nargs="?",
+        const=NETWORKS,
+        type=flag_type(network_names),
+        metavar="NETWORKS",
+        help=f"any of {','.join(NETWORKS)}, or none (default: all)",
+    )
+    add("--keys", metavar="FILE", help="channel and device keys, listed as under [decode]")
+
+
+def add_output_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("more output").add_argument
+    add("--pcap", metavar="FILE", help="write LoRa packets for Wireshark; - is standard output")
+    add("--damaged", action="store_true", help="put the best guess at a failed frame in its telemetry")
+
+
+def with_output_flags(config: "Config", args: argparse.Namespace) -> "Config":
+    if args.pcap:
+        config = config.with_pcap(args.pcap)
+    if args.damaged:
+        config = config.model_copy(update={"telemetry": TelemetryConfig(damaged=True)})
+    return config
 
 
 def _given(**values: object) -> dict[str, Any]:
@@ -239,13 +290,8 @@ def _adjusted(args: argparse.Namespace, channel: Channel) -> Channel:
     if raw and not channel.raw:
         changes.setdefault("waveforms", ("psk-css",))
     channel = replace(channel, **changes, raw=raw, lora=_lora_options(args, channel.lora))
-    if min(channel.sfs) not in SPREADING_FACTORS and not (
-        "lora" in channel.waveforms and channel.lora.implicit
-    ):
-        raise InputError(
-            f"--sf {min(channel.sfs)} is for LoRa alone, and needs --implicit BYTES: it has no header. "
-            "rxd reads SF5 and SF6 as an SX127x frames them; the SX126x framing is not supported"
-        )
+    if min(channel.sfs) not in SPREADING_FACTORS and "lora" not in channel.waveforms:
+        raise InputError(f"--sf {min(channel.sfs)} is for LoRa alone; PSK-CSS takes 7 to 12")
     return channel
 
 

@@ -17,13 +17,16 @@ from rich.console import Console
 from rich.live import Live
 from rich.text import Text
 
+from rxd.cli import flags
 from rxd.cli.tables import PacketTable, encodable, escape_text, format_number
+from rxd.config.decode import with_flags
 from rxd.config.outputs import DEFAULT_ENDPOINT, parse_curve_key, parse_endpoint
 from rxd.errors import InputError
 from rxd.logs import Throttle
 from rxd.outputs.keys import read_key
 from rxd.outputs.messages import Message
 from rxd.outputs.subscriber import Subscriber
+from rxd.payloads import PayloadReader
 
 log = structlog.get_logger()
 
@@ -38,6 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--telemetry", action="store_true", help="add telemetry lines, or to the table the failed bursts")
     add("--status", action="store_true", help="add each status message")
     add("--count", type=int, metavar="N", help="exit after N packets")
+    flags.add_decode_flags(parser)
     add = parser.add_argument_group("for a receiver with [publish.curve]").add_argument
     add("--server-key", metavar="FILE", help="the receiver's .key file, or its public key itself")
     add("--secret-key", metavar="FILE", type=Path, help="this subscriber's .key_secret file")
@@ -101,7 +105,19 @@ def status_line(status: Message) -> str:
         for key in ("samples_dropped", "overflows", "reconnects")
         if status.get(key)
     ]
-    return escape_text(", ".join(parts))
+    return escape_text(", ".join([*parts, *_warnings(status)]))
+
+
+def _warnings(status: Message) -> list[str]:
+    """The standing warnings, with each failed output by name."""
+    warnings, outputs = status.get("warnings"), status.get("outputs")
+    words = [str(name).replace("_", " ") for name in warnings] if isinstance(warnings, list) else []
+    failed = [
+        f"output {name}: {counters['error']}"
+        for name, counters in (outputs.items() if isinstance(outputs, dict) else ())
+        if isinstance(counters, dict) and counters.get("error")
+    ]
+    return [word for word in words if not (failed and word == "output failed")] + failed
 
 
 class _Display:
@@ -114,6 +130,8 @@ class _Display:
         self._args = args
         self._live = live
         self._table = PacketTable()
+        decode = with_flags(None, args.decode, args.keys)
+        self._payloads = PayloadReader(decode.protocols if decode else (), decode)
         self._status: Message = {}
         self._heard_at: float | None = None
         self._logged: tuple[object, ...] = ()
@@ -129,6 +147,7 @@ class _Display:
             if not self._args.status:
                 return
         else:
+            self._payloads.annotate(message)
             self.packets += topic == "packet"
             self.awaits_telemetry = topic == "packet"
         if self._args.json:
@@ -146,11 +165,12 @@ class _Display:
             if self._redraw.ready() or last:
                 counts = zip((self.packets, *losses), ("received", "missed", "malformed"), strict=True)
                 parts = [trouble or status_line(self._status), *(f"{n} {what}" for n, what in counts if n)]
-                well = not trouble and self._status.get("source_state") == "streaming"
+                streaming = self._status.get("source_state") == "streaming"
+                well = streaming and not trouble and not _warnings(self._status)
                 line = encodable(" | ".join(parts), self._live.console.encoding)
                 self._live.update(Text(line, style="green" if well else "yellow"), refresh=True)
             return
-        if (state := (trouble, self._status.get("source_state"))) != self._logged:
+        if (state := (trouble, self._status.get("source_state"), _warnings(self._status))) != self._logged:
             self._logged = state
             if trouble or self._status:
                 log.info(trouble or status_line(self._status))

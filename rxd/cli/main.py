@@ -16,11 +16,12 @@ from rxd.errors import InputError
 COMMANDS = {
     "run": "receive from a radio and publish, until stopped",
     "replay": "decode a recording",
+    "record": "save a radio's samples as SigMF",
     "listen": "subscribe to a running receiver and print what it hears",
     "demo": "try the receiver on simulated transmitters",
     "synth": "write a recording of given payloads",
     "inspect": "say what is in a recording",
-    "check": "validate a config",
+    "check": "validate a config, or make one from flags",
     "devices": "list radios",
     "keygen": "make a key pair for encrypted publishing",
 }

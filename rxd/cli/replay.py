@@ -49,12 +49,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--telemetry", action="store_true", help="print telemetry too; the table gains the failed bursts")
     add("--publish", action="store_true", help="also publish, once a first subscriber is there")
     add("--endpoint", type=flags.flag_type(parse_endpoint), help="where --publish binds")
-    add("--pcap", metavar="FILE", help="write LoRa packets for Wireshark; - is standard output")
+    flags.add_output_flags(parser)
     flags.add_recording_flags(parser)
     parser.add_argument(
         "--swap-iq", action=argparse.BooleanOptionalAction, help="undo a recorder's exchange of I and Q"
     )
     flags.add_channel_flags(parser)
+    flags.add_decode_flags(parser)
 
 
 def _settings(args: argparse.Namespace) -> Config:
@@ -66,8 +67,7 @@ def _settings(args: argparse.Namespace) -> Config:
             raise InputError("--endpoint goes with --publish")
         publish = config.publish.model_copy(update={"endpoint": args.endpoint, "enabled": True})
         config = config.model_copy(update={"publish": publish})
-    if args.pcap:
-        config = config.with_pcap(args.pcap)
+    config = flags.with_output_flags(config, args).with_decode(args.decode, args.keys)
     if config.pcap and config.pcap.to_stdout and args.json:
         raise InputError("--json and a pcap cannot share standard output; give --pcap a file")
     return config
@@ -93,7 +93,11 @@ def _printer(
     table = PacketTable(sample_rate_hz=recording.sample_rate_hz)
 
     def show(messages: list[Message]) -> None:
-        shown = messages if args.telemetry else messages[:-1]
+        shown = [
+            message
+            for message in messages
+            if args.telemetry or message["topic"] == "packet" or (args.damaged and "damaged" in message)
+        ]
         if not shown or (config.pcap and config.pcap.to_stdout):
             return
         if args.json:
@@ -181,13 +185,17 @@ class _Replay:
 def run(args: argparse.Namespace) -> int:
     config, workers = _settings(args), args.workers or available_cores()
     source = config.source
+    # What rxd saved from a radio with swap_iq is the right way round already.
+    if args.swap_iq is None and source.swap_iq and source.radio is None:
+        args.swap_iq = True
     from_config = Hints(
         format=source.format, sample_rate_hz=source.sample_rate_hz, center_hz=source.center_hz
     )
     with open_recording(args.file, flags=flags.recording_hints(args), config=from_config) as recording:
+        config = config.with_band(recording.sample_rate_hz, recording.center_hz)
         for origin in recording.origins:
             note(origin)
-        with closing(Seeker(args, config, recording)) as seeker:
+        with closing(Seeker(args, config, recording, workers)) as seeker:
             with Outputs(config, publish=args.publish, lossless=True) as outputs:
                 load_receiver(note)
                 if outputs.endpoint:

@@ -1,5 +1,10 @@
-"""Receive from the config's source and publish, until SIGTERM or SIGINT.
+"""Receive from a radio and publish, until SIGTERM or SIGINT.
 
+Give a config, or name the radio and the channels:
+
+  rxd run --device driver=rtlsdr --plan meshtastic-us-longfast
+
+On a terminal the packets are printed too. `rxd check` with the same flags prints the config to keep.
 A file is played in real time. At its end the daemon keeps running, with the source state "ended".
 """
 
@@ -7,11 +12,13 @@ import argparse
 import asyncio
 import os
 import signal
+import sys
 from contextlib import ExitStack
 
 import structlog
 
-from rxd.config import load_config
+from rxd.cli import flags, settings
+from rxd.cli.terminal import TerminalOutput
 from rxd.errors import InputError
 from rxd.outputs import Outputs
 from rxd.service.daemon import Daemon
@@ -19,15 +26,13 @@ from rxd.service.inputs import open_input
 
 log = structlog.get_logger()
 
-_EXIT_DEADLINE_S = 4.5
+_EXIT_DEADLINE_S = 4.5  # rxd promises to stop within five seconds of a signal
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("-c", "--config", required=True, metavar="FILE")
-    parser.add_argument("--plan", metavar="NAME", help="a ready-made channel plan, in place of the config's")
-    parser.add_argument(
-        "--pcap", metavar="FILE", help="write LoRa packets for Wireshark; - is standard output"
-    )
+    settings.add_arguments(parser)
+    flags.add_web_flag(parser)
+    flags.add_output_flags(parser)
 
 
 def _stop_on_signals(daemon: Daemon) -> None:
@@ -43,13 +48,15 @@ def _stop_on_signals(daemon: Daemon) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    config = load_config(args.config, plan=args.plan)
-    if args.pcap:
-        config = config.with_pcap(args.pcap)
+    settings.require_source(args)
+    config = flags.with_web_flag(flags.with_output_flags(settings.config_from(args), args), args)
+    settings.require_channels(args, config)
     with ExitStack() as resources:
         input_ = open_input(config, resources)
         # Bound before the receiver loads, so that a subscriber has joined by the first packet.
         with Outputs(config, publish=True, lossless=False) as outputs:
+            if sys.stdout and sys.stdout.isatty():
+                outputs.add(TerminalOutput())
             log.info("starting", endpoint=outputs.endpoint, channels=len(config.channels()))
             daemon = Daemon(config, input_, outputs)
             _stop_on_signals(daemon)

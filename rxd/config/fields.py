@@ -90,11 +90,15 @@ class Address:
     port: int
 
     @classmethod
-    def parse(cls, value: Any) -> "Address":
-        """From `host:port` or `[::1]:port`. A port alone is on loopback."""
+    def parse(cls, value: Any, default_port: int | None = None) -> "Address":
+        """From `host:port` or `[::1]:port`. A port alone is on loopback. A host alone has `default_port`."""
         if isinstance(value, cls):
             return value
-        host, colon, port = str(value).strip().rpartition(":")
+        text = str(value).strip()
+        has_port = text.isdigit() or ":" in text.rpartition("]")[2]
+        if default_port and isinstance(value, str) and not has_port:
+            text += f":{default_port}"
+        host, colon, port = text.rpartition(":")
         if host.startswith("[") and host.endswith("]"):
             host = host[1:-1]
         elif ":" in host:
@@ -103,11 +107,21 @@ class Address:
             len(host) < 256 and host.isprintable() and not set(host) & set(" /[]") and bool(host or not colon)
         )
         if not (valid_host and port.isascii() and port.isdigit() and len(port) <= 5 and int(port) < 2**16):
-            raise InputError(f'{value!r} is not host:port, such as "127.0.0.1:1700"')
+            raise InputError(f'{value!r} is not host:port, such as "127.0.0.1:{default_port or 5556}"')
         return cls(host or "127.0.0.1", int(port))
 
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+def usual_port(port: int) -> BeforeValidator:
+    """For a `HostPort` that may be a host alone: `Annotated[HostPort, usual_port(1700)]`."""
+    return BeforeValidator(lambda value: Address.parse(value, port))
+
+
+def listed(value: Any) -> Any:
+    """One text stands for a list of one."""
+    return [value] if isinstance(value, str) else value
 
 
 def _path_text(value: Any) -> Any:

@@ -25,6 +25,10 @@ _TOKEN = re.compile(
 )
 # tomllib's time and memory grow with the square of a dotted key's length.
 _LONG_KEY = re.compile(r"(?:\.[ \t]*+[\w-]*+[ \t]*+){32}")
+# A secret's name, or what looks like a key: a long run of base64 or hex, a padded one, or hex in groups.
+_MAY_HOLD_A_SECRET = re.compile(
+    r"password|secret|token|psk|key|[a-z0-9+/]{20}|\w==|(?:(?:0x)?[0-9a-f]{2,8}[ ,:-]+){4}", re.IGNORECASE
+)
 _HINTS = (
     (r"[“”‘’„]", 'use plain quotes ("), not typographic ones'),
     (r'=\s*"[^"]*\\', "a backslash in double quotes starts an escape; put a Windows path in single quotes"),
@@ -49,11 +53,11 @@ def _syntax_error(error: tomllib.TOMLDecodeError, text: str) -> InputError:
     number = min(int(match[1]), len(lines)) if (match := re.match(r"line (\d+)", place)) else len(lines)
     line = lines[number - 1].strip()[:120]
     hint = next((f"; {hint}" for pattern, hint in _HINTS if re.search(pattern, line)), "")
-    quoted = "" if re.search("password|secret|token", line, re.IGNORECASE) else f": {line!r}"
+    quoted = "" if _MAY_HOLD_A_SECRET.search(line) else f": {line!r}"
     return InputError(f"line {number} is not valid TOML ({reason:.120}){quoted}{hint}")
 
 
-def _parse(data: bytes) -> dict[str, Any]:
+def parse_toml(data: bytes) -> dict[str, Any]:
     text = _TOKEN.sub(_tidy, decode_text(data))
     bare = re.sub(_TEXT_OR_COMMENT, "", text)
     if sum(map(bare.count, "=,[.")) > MAX_CONFIG_ITEMS:
@@ -80,7 +84,10 @@ def parse_config(data: bytes, folder: Path | None = None) -> Config:
     """The config in `data`. Files that it reads are looked for in `folder` first."""
     if len(data) > MAX_CONFIG_BYTES:
         raise InputError(f"the config is larger than the limit of {MAX_CONFIG_BYTES >> 20} MiB")
-    document = _parse(data)
+    return validate_config(parse_toml(data), folder)
+
+
+def validate_config(document: dict[str, Any], folder: Path | None = None) -> Config:
     try:
         return Config.model_validate(document, context={"folder": folder})
     except ValidationError as error:

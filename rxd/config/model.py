@@ -1,4 +1,4 @@
-"""The whole config: each owner's section, and what follows from them together."""
+"""The whole config: its sections, and what follows from them together."""
 
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -7,12 +7,15 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from rxd.channel import Channel
 from rxd.config.channel import MAX_CHANNELS, ChannelConfig, channel_list
-from rxd.config.fields import Section
-from rxd.config.outputs import ForwardConfig, JournalConfig, PcapConfig, PublishConfig
-from rxd.config.plans import load_plan, plan_name
+from rxd.config.decode import DecodeConfig, Network, networks_to_read, with_flags
+from rxd.config.fields import Address, Section
+from rxd.config.outputs import ForwardConfig, JournalConfig, PcapConfig, PublishConfig, TelemetryConfig
+from rxd.config.plans import find_plan, plan_name
+from rxd.config.plans.band import Lineup
 from rxd.config.service import CaptureConfig, MetricsConfig, ProcessingConfig
-from rxd.config.source import SourceConfig, soapy_arguments
-from rxd.config.tuning import check_channels, choose_tuning
+from rxd.config.source import SourceConfig
+from rxd.config.tuning import check_channels
+from rxd.config.web import WebConfig
 from rxd.errors import InputError
 
 # A bare number in one of these bands is taken for a slip. An offset that small is written "915 Hz".
@@ -47,6 +50,9 @@ class Config(Section):
     channel: Annotated[list[ChannelConfig], BeforeValidator(channel_list)] = Field(default_factory=list)
     processing: ProcessingConfig = Field(default_factory=ProcessingConfig)
     publish: PublishConfig = Field(default_factory=PublishConfig)
+    telemetry: TelemetryConfig = Field(default_factory=TelemetryConfig)
+    decode: DecodeConfig | None = None
+    web: WebConfig | None = None
     metrics: MetricsConfig | None = None
     journal: JournalConfig | None = None
     capture: CaptureConfig | None = None
@@ -77,30 +83,60 @@ class Config(Section):
 
     @model_validator(mode="after")
     def _within_limit(self) -> Self:
-        if (count := len(self.channels())) > MAX_CHANNELS:
-            raise InputError(f"with its plans, the config has {count} channels; the limit is {MAX_CHANNELS}")
+        self._check_channel_count()
         return self
 
-    def with_plan(self, name: str) -> Self:
-        """This config with the plan `name` in place of its own plans."""
-        return self.model_copy(update={"plan": (plan_name(name),)})
+    def _check_channel_count(self) -> None:
+        if (count := len(self._lineup().fixed())) > MAX_CHANNELS:
+            raise InputError(f"with its plans, the config has {count} channels; the limit is {MAX_CHANNELS}")
+
+    def with_plan(self, names: str) -> Self:
+        """This config with the plans `names`, separated by commas, in place of its own plans."""
+        config = self.model_copy(update={"plan": _plan_names(names.split(","))})
+        config._check_channel_count()
+        return config
+
+    def with_web(self, listen: Address | None) -> Self:
+        """This config with the live page on: at `listen`, or else where the config or the default puts it."""
+        web = self.web or WebConfig()
+        return self.model_copy(update={"web": web.model_copy(update={"listen": listen or web.listen})})
 
     def with_pcap(self, path: str) -> Self:
         """This config with its pcap going to `path`."""
         offset_db = self.pcap.rssi_offset_db if self.pcap else 0.0
         return self.model_copy(update={"pcap": PcapConfig(path=Path(path), rssi_offset_db=offset_db)})
 
+    def with_decode(self, networks: tuple[Network, ...] | None, keys_file: str | None = None) -> Self:
+        """This config with whichever of the two is given in place of its own setting."""
+        return self.model_copy(update={"decode": with_flags(self.decode, networks, keys_file)})
+
+    def with_band(self, sample_rate_hz: float, center_hz: float) -> Self:
+        """This config with any plan for a whole band fitted to that rate and centre."""
+        if not self.whole_band:
+            return self
+        source = self.source.model_copy(update={"sample_rate_hz": sample_rate_hz, "center_hz": center_hz})
+        return self.model_copy(update={"source": source})
+
+    @property
+    def whole_band(self) -> bool:
+        """Whether the channels depend on the rate and the centre."""
+        return any(find_plan(name).whole_band for name in self.plan)
+
+    def networks(self) -> tuple[Network, ...]:
+        """Those whose payloads are read."""
+        return networks_to_read(self.decode, (find_plan(name).network for name in self.plan))
+
+    def _lineup(self) -> Lineup:
+        own, plans = [table.channel() for table in self.channel], list(map(find_plan, self.plan))
+        return Lineup(own, plans, self.radio, self.source.sample_rate_hz, self.source.center_hz)
+
     def channels(self) -> tuple[Channel, ...]:
         """The `[[channel]]` tables in order, then the plans' channels. An exact repeat counts once."""
-        own = [table.channel() for table in self.channel]
-        return tuple(dict.fromkeys([*own, *(channel for name in self.plan for channel in load_plan(name))]))
+        return self._lineup().channels()
 
     @property
     def radio(self) -> str | None:
-        """`pluto` or a SoapySDR driver's name; None where the source is no radio."""
-        if self.source.kind == "soapy" and self.source.device:
-            return soapy_arguments(self.source.device)["driver"].lower()
-        return self.source.kind if self.source.kind in ("pluto", "soapy") else None
+        return self.source.radio
 
     def tuning(self) -> tuple[float, float]:
         """The sample rate and the centre: as given, or else chosen to cover the channels.
@@ -112,8 +148,6 @@ class Config(Section):
             raise InputError(
                 'there is nothing to listen for: add a [[channel]], or a line such as plan = "eu868"'
             )
-        rate_hz, center_hz = choose_tuning(
-            channels, self.radio, self.source.sample_rate_hz, self.source.center_hz
-        )
+        rate_hz, center_hz = self._lineup().tuning()
         check_channels(channels, rate_hz, center_hz)
         return rate_hz, center_hz

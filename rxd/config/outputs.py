@@ -4,12 +4,25 @@ import re
 import struct
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, model_validator
 
-from rxd.config.fields import Address, Bytes, ConfigPath, HostPort, InputPath, Section, Whole
+from rxd.config.fields import (
+    Address,
+    Bytes,
+    ConfigPath,
+    HostPort,
+    InputPath,
+    Section,
+    Whole,
+    listed,
+    usual_port,
+)
 from rxd.errors import InputError
 
 DEFAULT_ENDPOINT = "tcp://127.0.0.1:5556"
+SEMTECH_PORT = 1700
+MQTT_PORT = 1883
+MQTT_TLS_PORT = 8883
 
 
 def parse_endpoint(text: str) -> str:
@@ -81,11 +94,14 @@ def _without_login(value: Any) -> Any:
     return value
 
 
-def _listed(value: Any) -> Any:
-    return [value] if isinstance(value, str) else value
+def _mqtt_server(value: Any, info: ValidationInfo) -> Address:
+    return Address.parse(value, MQTT_TLS_PORT if info.data.get("tls") else MQTT_PORT)
 
 
-Server = Annotated[HostPort, AfterValidator(_reachable), BeforeValidator(_without_login)]
+# Validators that come before parsing run from the last to the first.
+_Server = Annotated[HostPort, AfterValidator(_reachable)]
+SemtechServer = Annotated[_Server, usual_port(SEMTECH_PORT), BeforeValidator(_without_login)]
+MqttServer = Annotated[_Server, BeforeValidator(_mqtt_server), BeforeValidator(_without_login)]
 CurveKey = Annotated[str, AfterValidator(parse_curve_key)]
 QueueLength = Annotated[Whole, Field(ge=1, le=1_000_000)]
 OffsetDb = Annotated[float, Field(ge=-200, le=200)]
@@ -95,8 +111,8 @@ class CurveConfig(Section):
     """`[publish.curve]`: encrypt, and admit only the listed clients."""
 
     secret_key_file: InputPath
-    allowed_keys: Annotated[tuple[CurveKey, ...], BeforeValidator(_listed)] = ()
-    allowed_key_files: Annotated[tuple[InputPath, ...], BeforeValidator(_listed)] = ()
+    allowed_keys: Annotated[tuple[CurveKey, ...], BeforeValidator(listed)] = ()
+    allowed_key_files: Annotated[tuple[InputPath, ...], BeforeValidator(listed)] = ()
 
     @model_validator(mode="after")
     def _admits_someone(self) -> Self:
@@ -112,6 +128,12 @@ class PublishConfig(Section):
     endpoint: Annotated[str, AfterValidator(parse_endpoint)] = DEFAULT_ENDPOINT
     queue_messages: QueueLength = 1000  # for each subscriber
     curve: CurveConfig | None = None
+
+
+class TelemetryConfig(Section):
+    """`[telemetry]`: what telemetry carries besides its usual fields."""
+
+    damaged: bool = False  # the best guess at a failed frame
 
 
 class JournalConfig(Section):
@@ -136,7 +158,7 @@ class PcapConfig(Section):
 class SemtechUdpConfig(Section):
     """`[forward.semtech_udp]`: LoRa uplinks to a LoRaWAN network server."""
 
-    server: Server
+    server: SemtechServer
     gateway_eui: Annotated[str, AfterValidator(_eui)]
     rssi_offset_db: OffsetDb = 0.0  # dBm = dBFS + this
     keepalive_interval_s: Annotated[float, Field(ge=0.05, le=60)] = 5.0
@@ -146,14 +168,14 @@ class SemtechUdpConfig(Section):
 class MqttConfig(Section):
     """`[forward.mqtt]`: packets and status to a broker."""
 
-    server: Server
+    tls: bool = False  # declared before `server`, whose usual port depends on it
+    server: MqttServer
     gateway_id: Annotated[str, AfterValidator(_topic_level)]
     topic_prefix: Annotated[str, AfterValidator(_topic_levels)] = "rxd"
     protocol: Annotated[Literal["5", "3.1.1"], BeforeValidator(str)] = "5"
     username: Annotated[str, Field(min_length=1, max_length=1024)] | None = None
     password_file: InputPath | None = None
     password_env: Annotated[str, Field(min_length=1)] | None = None  # the variable's name
-    tls: bool = False
     ca_file: InputPath | None = None  # None: the system's authorities
     cert_file: InputPath | None = None
     key_file: InputPath | None = None

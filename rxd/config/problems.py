@@ -121,7 +121,7 @@ def _sentence(finding: ErrorDetails, root: type[BaseModel], keys: tuple[str, ...
     text = _WORDING.get(kind) or finding["msg"].replace("Input should", "must")
     for bound in context.keys() & _BOUNDS.keys():
         text = f"must be {_BOUNDS[bound]} {context[bound]:.13g}"
-    if not keys or _SECRET_KEY.search(keys[-1]):
+    if not keys or keys[0] == "decode" or _SECRET_KEY.search(keys[-1]):
         return text
     value = finding["input"]
     if keys[-1] == "sample_rate_hz" and isinstance(value, int | float) and 0 < value < 100:

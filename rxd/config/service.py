@@ -5,9 +5,10 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from rxd.config.fields import Address, Bytes, ConfigPath, HostPort, Section, Whole
+from rxd.config.fields import Address, Bytes, ConfigPath, HostPort, Section, Whole, usual_port
 
 MAX_WORKERS = 256
+METRICS_PORT = 9556
 
 
 class ProcessingConfig(Section):
@@ -18,7 +19,7 @@ class ProcessingConfig(Section):
 
 
 class MetricsConfig(Section):
-    listen: HostPort = Address("127.0.0.1", 9556)
+    listen: Annotated[HostPort, usual_port(METRICS_PORT)] = Address("127.0.0.1", METRICS_PORT)
 
 
 class CaptureConfig(Section):

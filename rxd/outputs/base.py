@@ -21,6 +21,8 @@ Item = TypeVar("Item")
 
 COMPLAINT_INTERVAL_S = 60.0  # a lasting fault is logged this often
 POLL_S = 0.1  # how soon a wait notices that it should give up
+IDLE_S = 60.0  # a sleep with nothing to wait for but the next message, which ends it
+_RESTART_PAUSE_S = 1.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,6 +39,7 @@ class Output:
     """A place that messages go. A constructor raises `InputError` for what only the user can mend."""
 
     name: str
+    problem: str | None = None  # why it cannot deliver now, in words for the user
 
     def on_burst(self, report: Report) -> None:
         raise NotImplementedError
@@ -59,20 +62,21 @@ class Output:
 class QueuedOutput(Output, Generic[Item]):
     """An output with a bounded queue and a thread of its own.
 
-    A full queue drops its oldest item and counts it. With `patience`, an event that is set to give up,
-    the caller waits for room instead.
+    A full queue drops its oldest item and counts it. A lossless output is given `abort`: its caller waits
+    for room instead, until that event is set.
     """
 
-    def __init__(self, capacity: int, patience: threading.Event | None) -> None:
+    def __init__(self, capacity: int, abort: threading.Event | None) -> None:
         self.state = "starting"
         self.sent = 0
         self.dropped = 0
         self._capacity = capacity
-        self._patience = patience
+        self._abort = abort
         self._queue: deque[Item] = deque()
         self._room = threading.Condition()
         self._deadline: float | None = None
         self._complained_at: dict[str, float] = {}
+        # A byte sent to `_ringer` wakes the thread, which polls `_bell` together with its own sockets.
         self._bell, self._ringer = socket.socketpair()
         self._bell.setblocking(False)
         self._ringer.setblocking(False)
@@ -89,7 +93,8 @@ class QueuedOutput(Output, Generic[Item]):
     def close(self) -> None:
         while self._thread.is_alive() and not self._overdue():
             self._thread.join(POLL_S / 2)
-        # A moment more, to notice. It runs from the deadline, so that stuck outputs do not add up.
+        # The thread needs up to two polls to notice the deadline. They are counted from the deadline, so
+        # that the waits for several stuck outputs overlap.
         self._thread.join(max((self._deadline or 0) + 2 * POLL_S - time.monotonic(), POLL_S / 5))
         self._drop(len(self._take(self._capacity)), "rxd stopped before they could be delivered")
         self._ringer.close()
@@ -107,14 +112,15 @@ class QueuedOutput(Output, Generic[Item]):
                     self._fail("failed", "output hit a bug, and restarts", exc_info=True)
                     if self._deadline is not None:
                         return None
-                    time.sleep(1)
+                    time.sleep(_RESTART_PAUSE_S)
 
     def _waits(self) -> bool:
         """Whether a caller should go on waiting for this output. Nobody waits for one that is down."""
-        patient = self._patience is not None and not self._patience.is_set()
-        return patient and self.state not in ("failed", "disconnected")
+        lossless = self._abort is not None and not self._abort.is_set()
+        return lossless and self.problem is None
 
     def _overdue(self) -> bool:
+        """Whether the time for delivering what is left has run out."""
         return self._deadline is not None and time.monotonic() >= self._deadline and not self._waits()
 
     def _done(self) -> bool:
@@ -153,12 +159,13 @@ class QueuedOutput(Output, Generic[Item]):
     def _fail(self, state: str, event: str, **fields: Any) -> None:
         if self._may_complain(f"{event} {fields.get('error')}"):
             log.error(event, output=self.name, **fields)
+        self.problem = f"{event} ({fields['error']})" if fields.get("error") else event
         self.state = state
 
     def _recover(self, state: str, event: str, **fields: Any) -> None:
         if self.state != state:
-            self.state = state
-            log.info(event, output=self.name, **fields)
+            self.state, self.problem = state, None
+            log.info(event, output=self.name, dropped=self.dropped, **fields)
 
     def _may_complain(self, about: str) -> bool:
         now = time.monotonic()

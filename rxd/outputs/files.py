@@ -10,7 +10,7 @@ import time
 from pathlib import Path
 
 from rxd.errors import InputError
-from rxd.outputs.base import QueuedOutput
+from rxd.outputs.base import IDLE_S, QueuedOutput
 
 QUEUE_RECORDS = 10_000
 SYNC_INTERVAL_S = 1.0  # the most that a power cut loses
@@ -20,7 +20,7 @@ PASSING_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO)  # no reas
 class FileOutput(QueuedOutput[bytes]):
     """A record that cannot be written is dropped and counted, and the next one tries again."""
 
-    def __init__(self, path: Path, patience: threading.Event | None) -> None:
+    def __init__(self, path: Path, abort: threading.Event | None) -> None:
         self._path = path
         self._descriptor: int | None = None
         failure = None
@@ -30,7 +30,7 @@ class FileOutput(QueuedOutput[bytes]):
             if error.errno not in PASSING_ERRORS:
                 raise InputError(f"cannot write the {self.name} file {path}: {error.strerror}") from None
             failure = error
-        super().__init__(QUEUE_RECORDS, patience)
+        super().__init__(QUEUE_RECORDS, abort)
         self.state = "ok"
         if failure:
             self._stop(failure)
@@ -95,13 +95,13 @@ class FileOutput(QueuedOutput[bytes]):
                     self._drop(1, "the file cannot be written")
                 else:
                     self.sent += 1
-                    self._recover("ok", f"{self.name} resumed", dropped=self.dropped)
+                    self._recover("ok", f"{self.name} resumed")
                     sync_at = sync_at or time.monotonic() + SYNC_INTERVAL_S
             if sync_at and time.monotonic() >= sync_at:
                 self._sync()
                 sync_at = None
             if not self._queue and not self._done():
-                self._sleep(sync_at - time.monotonic() if sync_at else 60)
+                self._sleep(sync_at - time.monotonic() if sync_at else IDLE_S)
         self._shut()
 
     def _write(self, record: bytes) -> None:

@@ -1,7 +1,10 @@
 """The journal: every packet message, as JSON Lines."""
 
+import codecs
+import errno
 import json
 import os
+import re
 import threading
 from pathlib import Path
 
@@ -15,14 +18,18 @@ from rxd.outputs.messages import encode
 log = structlog.get_logger()
 
 TAIL_BYTES = 1 << 20  # far more than a line, since a power cut can leave a run of zeros
+_LINE_START = b'{"schema":'
+# A packet message, even if a tool such as jq has respaced it or sorted its keys.
+_MESSAGE = re.compile(rb'^\{.{0,65536}"topic": ?"packet"', re.MULTILINE)
+_MAX_UNSYNCED_BYTES = 1 << 16  # what a power cut may leave of a new journal, all of it zeros
 
 
 class Journal(FileOutput):
     name = "journal"
 
-    def __init__(self, config: JournalConfig, patience: threading.Event | None) -> None:
+    def __init__(self, config: JournalConfig, abort: threading.Event | None) -> None:
         self._config = config
-        super().__init__(config.path, patience)
+        super().__init__(config.path, abort)
 
     def on_burst(self, report: Report) -> None:
         if report.packet:
@@ -32,7 +39,10 @@ class Journal(FileOutput):
         """Remove half a message left by a crash. Any other unfinished line is kept, and ended."""
         if size == 0:
             return
-        _, newline, tail = os.pread(descriptor, TAIL_BYTES, max(0, size - TAIL_BYTES)).rpartition(b"\n")
+        end = os.pread(descriptor, TAIL_BYTES, max(0, size - TAIL_BYTES))
+        if not _is_journal(os.pread(descriptor, TAIL_BYTES, 0), end):
+            raise OSError(errno.EEXIST, "it exists and is not a journal; remove it or name another")
+        _, newline, tail = end.rpartition(b"\n")
         if (newline or len(tail) == size) and _is_torn(tail):
             os.ftruncate(descriptor, size - len(tail))
             log.warning("removed a torn last line from the journal", path=str(self._path), bytes=len(tail))
@@ -49,6 +59,14 @@ class Journal(FileOutput):
         for age in range(free, 0, -1):
             names[age - 1].replace(names[age])
         return True
+
+
+def _is_journal(start: bytes, end: bytes) -> bool:
+    """Whether a file with these first and last bytes holds a message, or only what a crash left of one."""
+    written = start.removeprefix(codecs.BOM_UTF8).rstrip(b"\0").strip()
+    if len(start) <= _MAX_UNSYNCED_BYTES and _LINE_START.startswith(written[: len(_LINE_START)]):
+        return True
+    return bool(_MESSAGE.search(written) or _MESSAGE.search(end))
 
 
 def _is_torn(line: bytes) -> bool:

@@ -42,16 +42,20 @@ def rfc3339(time: datetime) -> str:
 
 
 def burst_messages(
-    burst: Burst, clock: Stamp, next_seq: Callable[[str], int]
+    burst: Burst, clock: Stamp, next_seq: Callable[[str], int], *, damaged: bool = False
 ) -> tuple[Message | None, Message]:
-    """The packet message, if the burst has one, and the telemetry."""
+    """The packet message, if the burst has one, and the telemetry: with `damaged`, its best guess too."""
     shared = _burst_fields(burst, clock)
 
     def start(topic: str) -> Message:
         return {"schema": SCHEMA_VERSION, "topic": topic, "seq": next_seq(topic), **shared}
 
     packet = _packet(start("packet"), burst, burst.packet) if burst.packet else None
-    return packet, _telemetry(start("telemetry"), burst)
+    telemetry = _telemetry(start("telemetry"), burst)
+    if damaged and burst.damaged and not burst.packet:
+        guess = burst.damaged
+        telemetry["damaged"] = {"payload": guess.payload.hex(), "doubtful": list(map(int, guess.doubtful))}
+    return packet, telemetry
 
 
 def _packet(message: Message, burst: Burst, packet: Packet) -> Message:
@@ -78,6 +82,13 @@ def _telemetry(message: Message, burst: Burst) -> Message:
             "timing_chips": _track(burst.tracks.timing_chips, 4),
             "frequency_hz": _track(burst.tracks.frequency_hz, 3),
             "phase_rad": _track(burst.tracks.phase_rad, 3),
+            "gain_db": _track(burst.tracks.gain_db, 2),
+        },
+        conditions={
+            "fade_depth_db": _number(burst.conditions.fade_depth_db, 1),
+            "carrier_jump_hz": _number(burst.conditions.carrier_jump_hz, 1),
+            "blanked_share": _number(burst.conditions.blanked_share, 6),
+            "interfered_share": _number(burst.conditions.interfered_share, 3),
         },
     )
     return message

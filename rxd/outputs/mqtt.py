@@ -81,16 +81,17 @@ class MqttForwarder(QueuedOutput[_Post]):
 
     name = "mqtt"
 
-    def __init__(self, config: MqttConfig, patience: threading.Event | None) -> None:
+    def __init__(self, config: MqttConfig, abort: threading.Event | None) -> None:
         self._password = read_password(config)
         self._tls = tls_context(config)
-        super().__init__(config.backlog_messages, patience)
+        super().__init__(config.backlog_messages, abort)
         self._config = config
         self._identity = {"gateway_id": config.gateway_id, "run_id": uuid.uuid4().hex[:16]}
         self._status: _Post | None = None  # the latest
-        self._status_due = (0.0, None)  # when the next is, unless the source leaves this state
+        self._status_due_at = 0.0
+        self._source_state: str | None = None  # in that status. A change is sent at once
         self._in_flight: dict[int, _Post] = {}
-        self._unheard: list[_Post] = []
+        self._unheard: list[_Post] = []  # accepted by a broker that had no consumer for them: sent again
         self._window = WINDOW
         self._max_bytes = math.inf
         self._connections = 0
@@ -103,15 +104,13 @@ class MqttForwarder(QueuedOutput[_Post]):
         if report.packet:
             self._put(self._post(report.packet))
         if self._config.telemetry:
-            self._put(self._post(report.telemetry))
+            # A consumer of the broker could take a damaged frame's best guess for a packet.
+            self._put(self._post({key: value for key, value in report.telemetry.items() if key != "damaged"}))
 
     def on_status(self, message: Message) -> None:
-        due_at, source_state = self._status_due
-        if time.monotonic() >= due_at or message.get("source_state") != source_state:
-            self._status_due = (
-                time.monotonic() + self._config.status_interval_s,
-                message.get("source_state"),
-            )
+        if time.monotonic() >= self._status_due_at or message.get("source_state") != self._source_state:
+            self._status_due_at = time.monotonic() + self._config.status_interval_s
+            self._source_state = message.get("source_state")
             self._status = self._post(message)
             self._ring()
 

@@ -11,7 +11,7 @@ from datetime import UTC, datetime, timedelta
 
 from rxd.config.outputs import PcapConfig
 from rxd.errors import InputError
-from rxd.outputs.base import POLL_S, Output, QueuedOutput, Report
+from rxd.outputs.base import IDLE_S, POLL_S, Output, QueuedOutput, Report
 from rxd.outputs.files import QUEUE_RECORDS, FileOutput, append_whole
 from rxd.outputs.levels import clamp, packet_levels
 
@@ -33,8 +33,8 @@ def pcap_record(report: Report, rssi_offset_db: float) -> bytes | None:
     levels = packet_levels(burst, rssi_offset_db)
     steps = burst.bandwidth_hz / BANDWIDTH_STEP_HZ
     header = LORATAP.pack(
-        0,
-        0,
+        0,  # version
+        0,  # padding
         LORATAP.size,
         clamp(burst.frequency_hz, 0, 2**32 - 1),
         clamp(steps, 0, 255) if math.isclose(steps, round(steps)) else 0,
@@ -55,24 +55,24 @@ def pcap_record(report: Report, rssi_offset_db: float) -> bytes | None:
     return RECORD_HEADER.pack(seconds, microseconds, length, length) + header + burst.packet.payload
 
 
-def open_pcap(config: PcapConfig, patience: threading.Event | None) -> Output:
+def open_pcap(config: PcapConfig, abort: threading.Event | None) -> Output:
     if config.to_stdout and os.isatty(STDOUT):
         raise InputError("a pcap stream is binary: pipe it into `wireshark -k -i -`, or name a file")
     with contextlib.suppress(OSError):  # PcapFile names the cause
         if config.to_stdout or config.path.is_fifo():
-            return PcapPipe(config, patience)
-    return PcapFile(config, patience)
+            return PcapPipe(config, abort)
+    return PcapFile(config, abort)
 
 
 class PcapFile(FileOutput):
-    """A daemon adds to its earlier capture. A replay, which has `patience`, starts it afresh."""
+    """A daemon adds to its earlier capture. A replay, whose outputs are lossless, starts it afresh."""
 
     name = "pcap"
 
-    def __init__(self, config: PcapConfig, patience: threading.Event | None) -> None:
+    def __init__(self, config: PcapConfig, abort: threading.Event | None) -> None:
         self._config = config
-        self._afresh = patience is not None
-        super().__init__(config.path, patience)
+        self._afresh = abort is not None
+        super().__init__(config.path, abort)
 
     def on_burst(self, report: Report) -> None:
         if record := pcap_record(report, self._config.rssi_offset_db):
@@ -94,7 +94,7 @@ def _whole_records_bytes(descriptor: int, size: int) -> int:
     with os.fdopen(descriptor, "rb", closefd=False) as file:
         end = file.seek(len(FILE_HEADER))
         while end + RECORD_HEADER.size <= size:
-            length = RECORD_HEADER.unpack(file.read(RECORD_HEADER.size))[2]
+            _, _, length, _ = RECORD_HEADER.unpack(file.read(RECORD_HEADER.size))
             if length == 0 or end + RECORD_HEADER.size + length > size:
                 break
             end = file.seek(length, os.SEEK_CUR)
@@ -106,10 +106,10 @@ class PcapPipe(QueuedOutput[bytes]):
 
     name = "pcap"
 
-    def __init__(self, config: PcapConfig, patience: threading.Event | None) -> None:
+    def __init__(self, config: PcapConfig, abort: threading.Event | None) -> None:
         if not config.to_stdout and not os.access(config.path, os.W_OK):
             raise InputError(f"cannot write the pcap FIFO {config.path}: Permission denied")
-        super().__init__(QUEUE_RECORDS, patience)
+        super().__init__(QUEUE_RECORDS, abort)
         self._config = config
         self._thread.start()
 
@@ -122,17 +122,17 @@ class PcapPipe(QueuedOutput[bytes]):
             self._stream(STDOUT)
             while not self._done():  # a second reader cannot come
                 self._drop(len(self._take(QUEUE_RECORDS)), "the pipe's reader has gone")
-                self._sleep(60)
+                self._sleep(IDLE_S)
             return
         # A replay waits for its first reader even with no packet to give, so that the reader ends too.
-        first = self._patience is not None
+        first = self._abort is not None
         while not (self._overdue() if first else self._done()):
             try:
                 descriptor = os.open(self._config.path, os.O_WRONLY | os.O_NONBLOCK)
             except OSError as error:
                 if error.errno != errno.ENXIO:
                     self._fail("failed", "cannot open the pcap FIFO", error=error.strerror)
-                elif first or self._patience is None:
+                elif first or self._abort is None:
                     self._recover("waiting", "waiting for a reader of the FIFO", path=str(self._config.path))
                 self._sleep(POLL_S)
                 continue
@@ -144,7 +144,7 @@ class PcapPipe(QueuedOutput[bytes]):
 
     def _stream(self, descriptor: int) -> None:
         """Serve one reader until it leaves or we stop."""
-        self.state = "ok"
+        self.state, self.problem = "ok", None
         records: list[bytes] = []
         try:
             self._write(descriptor, FILE_HEADER)
@@ -153,7 +153,7 @@ class PcapPipe(QueuedOutput[bytes]):
                     self._write(descriptor, records[0])
                     records = []
                     self.sent += 1
-                elif self._sleep(60, {descriptor: 0}):  # only an error is reported
+                elif self._sleep(IDLE_S, {descriptor: 0}):  # only an error is reported
                     raise BrokenPipeError(errno.EPIPE, "the reader has gone")
         except OSError as error:
             self._put_back(records)

@@ -75,8 +75,8 @@ class SemtechForwarder(QueuedOutput[bytes]):
 
     name = "semtech_udp"
 
-    def __init__(self, config: SemtechUdpConfig, patience: threading.Event | None) -> None:
-        super().__init__(QUEUE_UPLINKS, patience)
+    def __init__(self, config: SemtechUdpConfig, abort: threading.Event | None) -> None:
+        super().__init__(QUEUE_UPLINKS, abort)
         self._config = config
         self._eui = bytes.fromhex(config.gateway_eui)
         self._totals = _Totals()

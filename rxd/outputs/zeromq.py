@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import fcntl
+import select
 import socket
 import struct
 import termios
@@ -29,19 +30,22 @@ LINGER_MS = 500  # how long a stalled subscriber may delay the exit
 MAX_INBOUND_BYTES = 4096  # subscribers send only handshakes and topic names
 SETTLE_S = 1.0  # a subscriber that has added no topic for this long has named them all
 MAX_SETTLE_S = 10.0
+_IDLE_POLLS = 5
+_INBOX_BATCH = 1000  # subscriptions read in one call, so that a flood of them cannot hold up the caller
+_SUBSCRIBE, _UNSUBSCRIBE = b"\x01", b"\x00"  # the first byte of what an XPUB socket receives
 
 
 class Publisher(Output):
     """An XPUB socket, which is PUB to a subscriber. libzmq queues for each subscriber on its own thread.
 
-    With `patience`, an event that is set to give up, nothing is dropped: calls wait for the slowest.
+    Given `abort`, it is lossless: calls wait for the slowest subscriber, until that event is set.
     """
 
     name = "zeromq"
 
-    def __init__(self, config: PublishConfig, patience: threading.Event | None) -> None:
+    def __init__(self, config: PublishConfig, abort: threading.Event | None) -> None:
         keys = server_keys(config.curve) if config.curve else None
-        self._patience = patience
+        self._abort = abort
         self._sent = self._dropped = self._stalls = self._subscriptions = 0
         self._warning = Throttle(COMPLAINT_INTERVAL_S)
         self._connections: set[int] = set()  # descriptors, known only with a monitor
@@ -52,17 +56,18 @@ class Publisher(Output):
         self._socket.linger = LINGER_MS
         self._socket.sndhwm = config.queue_messages
         self._socket.maxmsgsize = MAX_INBOUND_BYTES
-        self._socket.sndtimeo = round(POLL_S * 1000) if patience else 0
+        self._socket.sndtimeo = round(POLL_S * 1000) if abort else 0
         self._socket.xpub_verboser = 1
         self._socket.xpub_nodrop = 1
         self._socket.tcp_keepalive = 1  # frees the queue of a subscriber whose machine vanished
         self._socket.ipv6 = config.endpoint.startswith("tcp://[")
         if keys:
-            self._doorman = _Doorman(self._context, keys[1])
+            secret_key, allowed_keys = keys
+            self._doorman = _Doorman(self._context, allowed_keys)
             self._socket.curve_server = True
-            self._socket.curve_secretkey = keys[0]
+            self._socket.curve_secretkey = secret_key
             self._socket.zap_domain = b"rxd"
-        if patience:
+        if abort:
             events = zmq.EVENT_ACCEPTED | zmq.EVENT_DISCONNECTED
             self._monitor = self._socket.get_monitor_socket(events)
         try:
@@ -117,14 +122,27 @@ class Publisher(Output):
         }
 
     def close(self) -> None:
-        # libzmq's linger stops short of its last write buffer, and a subscriber on ipc discards what it
-        # has not read when we hang up. So wait until the kernel has had nothing to deliver for a while.
+        if self._abort:
+            self._close_losslessly(self._abort)
+        else:
+            self._release(LINGER_MS)
+
+    def _close_losslessly(self, abort: threading.Event) -> None:
+        # libzmq's linger stops short of its last write buffer. So wait until the kernel has had nothing
+        # to deliver for a while.
         idle_polls = 0
-        while self._patience and not self._patience.is_set() and idle_polls < 5:
+        while idle_polls < _IDLE_POLLS and not abort.wait(POLL_S / 2):
             self._read_subscriptions()
             idle_polls = 0 if any(map(_undelivered_bytes, self._connections)) else idle_polls + 1
-            time.sleep(POLL_S / 2)
-        self._release(LINGER_MS)
+        with contextlib.ExitStack() as held:
+            links = []
+            for descriptor in self._connections if self.endpoint.startswith("ipc://") else ():
+                with contextlib.suppress(OSError):  # the subscriber has just left
+                    links.append(
+                        held.enter_context(socket.fromfd(descriptor, socket.AF_UNIX, socket.SOCK_STREAM))
+                    )
+            self._release(LINGER_MS)
+            _hang_up_gently(links, abort)
 
     def _release(self, linger_ms: int) -> None:
         if self._monitor:
@@ -140,7 +158,7 @@ class Publisher(Output):
                 self._socket.send_multipart(frames)
                 break
             except zmq.Again:
-                if not self._patience or self._patience.is_set():
+                if not self._abort or self._abort.is_set():
                     self._send_past_stalled(frames)
                     break
         self._sent += 1
@@ -158,12 +176,12 @@ class Publisher(Output):
     def _read_subscriptions(self) -> int:
         """Empty the socket's inbox, which would otherwise grow. Returns how many topics were added."""
         added = 0
-        for _ in range(1000):
+        for _ in range(_INBOX_BATCH):
             if not cast(int, self._socket.getsockopt(zmq.EVENTS)) & zmq.POLLIN.value:
                 break
             kind = self._socket.recv()[:1]
-            added += kind == b"\x01"
-            self._subscriptions = max(0, self._subscriptions + (kind == b"\x01") - (kind == b"\x00"))
+            added += kind == _SUBSCRIBE
+            self._subscriptions = max(0, self._subscriptions + (kind == _SUBSCRIBE) - (kind == _UNSUBSCRIBE))
         while self._monitor and self._monitor.poll(0):
             event = recv_monitor_message(self._monitor)
             if event["event"] == zmq.EVENT_ACCEPTED:
@@ -213,6 +231,22 @@ def _check_ipc_free(endpoint: str) -> None:
         probe.settimeout(1)
         probe.connect(str(path))
         raise InputError(f"cannot publish on {endpoint}: Address already in use; is another rxd running?")
+
+
+def _hang_up_gently(links: list[socket.socket], abort: threading.Event) -> None:
+    """End only our direction of each ipc link, and wait until the subscriber has closed the other.
+
+    When an ipc peer hangs up outright, a subscriber's libzmq discards the bytes that it has read but had
+    no room to queue. It treats the end of the stream as on TCP: it first hands over every message.
+    """
+    for link in links:
+        with contextlib.suppress(OSError):
+            link.shutdown(socket.SHUT_WR)
+    for link in links:
+        poller = select.poll()
+        poller.register(link, select.POLLHUP)
+        while not abort.is_set() and not poller.poll(POLL_S * 1000):
+            pass
 
 
 def _undelivered_bytes(descriptor: int) -> int:

@@ -8,7 +8,7 @@ import json
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from datetime import datetime
-from typing import Any
+from typing import Any, NamedTuple
 
 from rxd.errors import InputError
 from rxd.recordings.container import MAX_METADATA_BYTES, Container, Segment, Warn, as_hz, as_time
@@ -163,8 +163,25 @@ class Metadata:
             yield segment(None if count is None else count * format.sample_bytes, lost, capture.center_hz)
 
 
+class Annotation(NamedTuple):
+    start_sample: int
+    sample_count: int
+    label: str
+
+
+class Resumption(NamedTuple):
+    """The first sample after a gap."""
+
+    stored_index: int  # among the samples in the file
+    global_index: int  # among all the source's samples, the lost ones included
+
+
 def metadata_text(
-    format: SampleFormat, stored: dict[str, Any], description: str, annotations: list[tuple[int, int, str]]
+    format: SampleFormat,
+    stored: dict[str, Any],
+    description: str,
+    annotations: list[Annotation],
+    resumptions: list[Resumption],
 ) -> str:
     fields = {
         "core:datatype": format.datatype,
@@ -177,11 +194,19 @@ def metadata_text(
     if stored["channels"]:
         fields["core:extensions"] = [{"name": "rxd", "version": "1.0.0", "optional": True}]
         fields[CHANNELS_KEY] = stored["channels"]
-    capture = {"core:sample_start": 0, "core:frequency": stored["center_hz"] or None}
-    capture["core:datetime"] = stored["start_time"]
+    tuning = {"core:frequency": stored["center_hz"] or None}
+    captures = [{"core:sample_start": 0, **tuning, "core:datetime": stored["start_time"]}]
+    captures += [
+        {"core:sample_start": each.stored_index, "core:global_index": each.global_index, **tuning}
+        for each in resumptions
+    ]
+    if resumptions:
+        captures[0]["core:global_index"] = 0
     document = {
         "global": fields,
-        "captures": [{key: value for key, value in capture.items() if value is not None}],
+        "captures": [
+            {key: value for key, value in capture.items() if value is not None} for capture in captures
+        ],
         "annotations": [
             {"core:sample_start": start, "core:sample_count": count, "core:label": label}
             for start, count, label in sorted(annotations)

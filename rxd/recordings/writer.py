@@ -75,7 +75,8 @@ class RecordingWriter:
         self._format = _choose_format(path, format)
         self._start_time = start_time
         self._description = description
-        self._annotations: list[tuple[int, int, str]] = []
+        self._annotations: list[sigmf.Annotation] = []
+        self._resumptions: list[sigmf.Resumption] = []
         self._stored: dict[str, Any] = {
             "sample_rate_hz": check_sample_rate(float(sample_rate_hz)),
             "center_hz": float(center_hz),
@@ -84,6 +85,7 @@ class RecordingWriter:
         }
         self.format = self._format.name
         self.samples_written = 0
+        self.samples_skipped = 0
         self.clipped_values = 0  # I or Q beyond full scale, in an integer format
         self.paths: tuple[Path, ...] = (path,)  # the samples, then any metadata
         if self._suffix == sigmf.META:
@@ -127,10 +129,19 @@ class RecordingWriter:
         self.samples_written += len(samples)
         self.clipped_values += clipped
 
+    def skip(self, count: int) -> None:
+        """Note that the source lost `count` samples here. Only SigMF has a place for this."""
+        self.samples_skipped += count
+        if self._resumptions and self._resumptions[-1].stored_index == self.samples_written:
+            self._resumptions.pop()  # one gap, reported in two parts
+        if len(self._resumptions) + 1 < sigmf.MAX_CAPTURES:  # or the file could not be read back
+            global_index = self.samples_written + self.samples_skipped
+            self._resumptions.append(sigmf.Resumption(self.samples_written, global_index))
+
     def annotate(self, start: int, count: int, label: str) -> None:
         """Label `count` samples from `start`. Only SigMF has a place for this."""
         first = max(0, int(start))
-        self._annotations.append((first, max(0, int(start + count) - first), label))
+        self._annotations.append(sigmf.Annotation(first, max(0, int(start + count) - first), label))
 
     def close(self) -> None:
         if self._closed:
@@ -164,7 +175,9 @@ class RecordingWriter:
         return _tar_header(self._member(sigmf.DATA), self._data_bytes) if self._suffix == _ARCHIVE else b""
 
     def _metadata(self) -> bytes:
-        return sigmf.metadata_text(self._format, self._stored, self._description, self._annotations).encode()
+        return sigmf.metadata_text(
+            self._format, self._stored, self._description, self._annotations, self._resumptions
+        ).encode()
 
     def _write_sidecar(self) -> None:
         for sidecar in self._destinations[1:]:

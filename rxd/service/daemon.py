@@ -62,6 +62,7 @@ class Daemon:
         self._failure: BaseException | None = None
         self._loop: asyncio.AbstractEventLoop | None = None
         self._stopping = False
+        self.page_url: str | None = None
 
     def stop(self) -> None:
         """Safe from any thread, and from a signal handler."""
@@ -82,9 +83,17 @@ class Daemon:
                 await resources.enter_async_context(
                     serve_metrics(self._config.metrics.listen, self.status, self.problem)
                 )
+            if self._config.web:
+                from rxd.web.server import serve_page
+
+                page = await resources.enter_async_context(
+                    serve_page(self._config.web, self._channels, self._pipeline)
+                )
+                self._outputs.add(page.output)
+                self.page_url = page.url
             self._decoder.start()
-            # Neither compiling nor an absent radio may run into systemd's start timeout.
-            notify(READY=1)
+            # The first start compiles the receiver, which may take longer than systemd would wait.
+            notify(EXTEND_TIMEOUT_USEC=round(_LONGEST_COMPILE_S * 1e6))
             try:
                 await self._keep_time()
             finally:
@@ -100,10 +109,12 @@ class Daemon:
         while not self._stopping:
             now = time.monotonic()
             if now >= status_due_s:
+                # The beat does not drift, and after a long pause it does not catch up in a rush.
                 status_due_s = max(status_due_s + STATUS_INTERVAL_S, now + STATUS_INTERVAL_S / 2)
                 self._monitor.review()
                 self._report()
             self._report_change()
+            # A hung thread goes unreported to systemd, which then restarts rxd.
             if watchdog and now >= feed_due_s and not self._stuck_thread(min(watchdog / 2, STUCK_S)):
                 feed_due_s = now + watchdog / 4
                 notify(WATCHDOG=1)
@@ -125,19 +136,26 @@ class Daemon:
         log.info("stopped", bursts={outcome.value: n for outcome, n in self._monitor.outcomes.items()})
 
     def status(self) -> dict[str, Any]:
-        fields = self._monitor.fields()
+        fields = self._monitor.fields(self._failed_outputs())
         if self._capture:
             fields["captures"] = {"saved": self._capture.saved, "dropped": self._capture.dropped}
         return fields | {"outputs": self._outputs.counters()}
 
     def problem(self) -> str | None:
-        """Why the daemon is not healthy, or None."""
+        """Why the daemon is not healthy, or None. Only a stuck thread also starves the watchdog."""
         if stuck := self._stuck_thread(STUCK_S):
             return f"the {stuck} is stuck"
         state, error = self._monitor.state, self._supervisor.error
         if state in (SourceState.STREAMING, SourceState.ENDED):
-            return None
+            return "; ".join(self._failed_outputs()) or None
         return f"{state}: {error}" if error else state.value
+
+    def _failed_outputs(self) -> list[str]:
+        return [f"output {name}: {problem}" for name, problem in self._outputs.problems().items()]
+
+    def _pipeline(self) -> Pipeline | None:
+        stream = self._supervisor.stream
+        return stream.pipeline if stream else None
 
     def _stuck_thread(self, limit_s: float) -> str | None:
         now, stream = time.monotonic(), self._supervisor.stream
@@ -146,6 +164,7 @@ class Daemon:
             _LONGEST_COMPILE_S if starting else limit_s
         ):
             return "receiver"
+        # A file that waits for the receiver to make room is not stuck.
         held_up = self._input.waits and stream and stream.pipeline.ring.backlog
         if self._reader.is_alive() and not held_up and now - self._supervisor.heartbeat_s > limit_s:
             return "source"
@@ -221,6 +240,7 @@ class Daemon:
         load_receiver(log.info)
         if self._stopping:
             return
+        notify(READY=1)  # the receiver works. An absent radio is waited for, and is no failure to start
         self._decoder_heartbeat_s = self._supervisor.heartbeat_s = time.monotonic()
         self._reader.start()
         while stream := self._next_stream():

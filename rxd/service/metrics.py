@@ -31,6 +31,7 @@ _COUNTERS = {
     "overflows": "Times that the source lost samples while streaming",
     "overruns": "Times that samples were shed for want of CPU",
     "reconnects": "Times that the source came back after failing",
+    "stalls": "Times that the source was reopened because it had gone silent",
     "detections_dropped": "Possible preambles that the receiver had no room to follow",
 }
 _GAUGES = {
@@ -59,6 +60,10 @@ class _StatusCollector(Collector):
         for field, (name, meaning) in _GAUGES.items():
             if status[field] is not None:
                 yield GaugeMetricFamily(f"rxd_{name}", meaning, status[field])
+        if link := status["link"]:
+            yield GaugeMetricFamily(
+                "rxd_link_lag_seconds", "How long samples waited on the network", link["lag_s"]
+            )
         yield CounterMetricFamily("rxd_packets", "Packets decoded", status["outcomes"]["decoded"])
         yield _labelled(CounterMetricFamily("rxd_bursts", "Bursts", labels=["outcome"]), status["outcomes"])
         yield _labelled(
@@ -77,6 +82,10 @@ class _StatusCollector(Collector):
                 CounterMetricFamily(f"rxd_output_{count}", f"Messages {count}", labels=["output"]),
                 {name: counters[count] for name, counters in status["outputs"].items()},
             )
+        yield _labelled(
+            GaugeMetricFamily("rxd_output_failed", "1 while an output cannot deliver", labels=["output"]),
+            {name: "error" in counters for name, counters in status["outputs"].items()},
+        )
         for count, value in status.get("captures", {}).items():
             yield CounterMetricFamily(f"rxd_captures_{count}", f"Burst captures {count}", value)
 

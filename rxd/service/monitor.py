@@ -4,6 +4,7 @@ import statistics
 import time
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import structlog
@@ -18,11 +19,11 @@ from rxd.service.supervisor import SourceState, Supervisor
 log = structlog.get_logger()
 
 STATUS_INTERVAL_S = 1.0
-_SILENT_S = 1.0
-_CLIPPED_SHARE = 1e-4
+_SILENT_S = 1.0  # a radio delivers many blocks a second, so one this silent has stalled
+_CLIPPED_SHARE = 1e-4  # below this, clipping is a stray impulse and costs no frame
 _RATE_TOLERANCE = 0.005  # crystals are within 0.02 %
 _CALM_S = 5.0  # a warning stands until its cause has been absent this long
-_REPEAT_S = 60.0
+_REPEAT_S = 60.0  # a lasting trouble is logged this often
 
 
 def status_fields(
@@ -57,16 +58,35 @@ def status_fields(
     }
 
 
-class Monitor:
-    """Lives on the event loop."""
+@dataclass(frozen=True, slots=True)
+class Hint:
+    """Something that is wrong now, in words."""
 
-    def __init__(self, supervisor: Supervisor, channels: Sequence[Channel]) -> None:
+    kind: str
+    message: str
+    advice: str | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class _Warning:
+    hint: Hint
+    last_seen_s: float
+
+
+class Monitor:
+    """Lives on the event loop. `remarks` are about the set-up, and stand for the whole run."""
+
+    def __init__(
+        self, supervisor: Supervisor, channels: Sequence[Channel], remarks: Sequence[str] = ()
+    ) -> None:
         self._supervisor = supervisor
         self._channels = channels
         self._started_s = time.monotonic()
         self._before: dict[str, float] = {}
         self._load = 0.0
-        self._last_seen_s: dict[str, float] = {}
+        self._warnings: dict[str, _Warning] = {}
+        self._remarks = [Hint("setup", remark) for remark in remarks]
+        self._why_nothing_decodes: Hint | None = None
         self._throttles: dict[str, Throttle] = {}
         self._hints = LiveHints(self._started_s)
         self.outcomes: Counter[Outcome] = Counter()
@@ -75,6 +95,8 @@ class Monitor:
     def count(self, burst: Burst) -> None:
         self.outcomes[burst.outcome] += 1
         self._hints.count(burst, time.monotonic())
+        if burst.packet:
+            self._why_nothing_decodes = None
         if burst.error:
             self._warn("internal_error", "a burst could not be processed", traceback=burst.error)
 
@@ -90,8 +112,13 @@ class Monitor:
             return SourceState.STALLED
         return supervisor.state
 
-    def fields(self) -> dict[str, Any]:
+    def fields(self, failed_outputs: Sequence[str] = ()) -> dict[str, Any]:
+        """The status. `failed_outputs` has a sentence for each output that cannot deliver."""
         supervisor, stream = self._supervisor, self._supervisor.stream
+        warnings = [warning.hint for warning in self._warnings.values()]
+        warnings += [Hint("output_failed", sentence) for sentence in failed_outputs]
+        link = supervisor.link
+        hints = [*warnings, self._why_nothing_decodes, *self._remarks]
         return status_fields(
             self.state, self._channels, stream.pipeline if stream else None, self.outcomes
         ) | {
@@ -104,8 +131,11 @@ class Monitor:
             "overflows": supervisor.overflows,
             "overruns": supervisor.overruns,
             "reconnects": supervisor.reconnects,
+            "stalls": supervisor.stalls,
+            "link": link and asdict(link) | {"lag_s": round(link.lag_s, 3)},
             "load": round(self._load, 4),
-            "warnings": sorted(self._last_seen_s),
+            "warnings": sorted({warning.kind for warning in warnings}),
+            "hints": [asdict(hint) for hint in hints if hint],
         }
 
     def review(self) -> None:
@@ -151,24 +181,33 @@ class Monitor:
                 measured_hz=round(measured_hz),
                 advice="set a source.sample_rate_hz that the radio supports and its link can carry",
             )
+        if (link := supervisor.link) and (self._rise("lag_resets", link.lag_resets) or link.lagging):
+            self._warn(
+                "lagging",
+                "the stream from the server lags behind the air",
+                lag_s=round(link.lag_s, 1),
+                advice="the network cannot carry this rate: lower source.sample_rate_hz, or use a cable",
+            )
         if hint := self._hints.due(time.monotonic(), streaming=self.state is SourceState.STREAMING):
+            self._why_nothing_decodes = Hint(hint.finding.kind, hint.finding.message, hint.advice)
             log.warning(
                 "nothing decodes", cause=hint.finding.kind, hint=hint.finding.message, advice=hint.advice
             )
-        for name, seen_s in list(self._last_seen_s.items()):
-            if time.monotonic() - seen_s > _CALM_S:
-                del self._last_seen_s[name]
+        for name, warning in list(self._warnings.items()):
+            if time.monotonic() - warning.last_seen_s > _CALM_S:
+                del self._warnings[name]
                 if name == "overloaded" and self._throttle("recovered").ready():
                     log.info("the CPU is keeping up again", load=round(self._load, 2))
 
     def _rise(self, name: str, total: float) -> float:
+        """How much the counter `name` has grown since the last review."""
         before, self._before[name] = self._before.get(name, 0.0), total
         return max(total - before, 0.0)
 
     def _throttle(self, name: str) -> Throttle:
         return self._throttles.setdefault(name, Throttle(_REPEAT_S))
 
-    def _warn(self, name: str, event: str, **details: object) -> None:
-        self._last_seen_s[name] = time.monotonic()
+    def _warn(self, name: str, event: str, **details: Any) -> None:
+        self._warnings[name] = _Warning(Hint(name, event, details.get("advice")), time.monotonic())
         if self._throttle(name).ready():
             log.warning(event, **details)

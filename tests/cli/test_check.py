@@ -54,7 +54,6 @@ def test_shipped_configs_hold_with_their_options_switched_on(path):
         ('[source]\nkind = "simulated"\ngain_db = 3' + CHANNEL, "source.gain_db has no effect"),
         ('[source]\npath = "a\\u001bb.cf32"' + CHANNEL, "a\\x1bb.cf32 does not exist"),
         ('plan = "eu868"' + CHANNEL, "channels 1 and 2 overlap"),
-        (CHANNEL + "sf = 6\nlora.implicit.length = 3", "not the SX126x's"),
     ],
 )
 def test_remarks(check, text, expected):

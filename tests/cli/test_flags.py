@@ -53,7 +53,7 @@ def test_flags_can_lift_a_stored_restriction():
     ("line", "cause"),
     [
         ("--sf 13", "5 to 12"),
-        ("--sf 6", "needs --implicit"),
+        ("--sf 6 --waveform psk-css", "LoRa alone"),
         ("--bandwidth 125", "such as 125k"),
         ("--sf 7,", "5 to 12"),
         ("--frequency 868,1M", "use a point"),

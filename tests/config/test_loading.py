@@ -140,7 +140,6 @@ def test_sync_words(text, words):
         (CHANNEL + "sf = 7.5", "sf: must be a whole number, not 7.5"),
         (CHANNEL + "sf = true", "sf: .*whole number"),
         (CHANNEL + "sf = []", "sf: the list is empty"),
-        (CHANNEL + "sf = 6", "implicit.*SX126x framing is not supported"),
         (CHANNEL + 'sf = 5\nwaveform = "psk-css"', "LoRa alone"),
         (CHANNEL + 'waveform = "fsk"', "waveform: must be 'psk-css' or 'lora', not 'fsk'"),
         (CHANNEL + "bandwidth_hz = 125", 'bandwidth_hz: .*write "125 kHz"'),

@@ -3,6 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pydantic import ValidationError
 
+from rxd.config.loading import parse_config
 from rxd.config.outputs import CurveConfig, MqttConfig, SemtechUdpConfig, parse_curve_key, parse_endpoint
 from rxd.errors import InputError
 
@@ -67,3 +68,23 @@ def test_euis_as_consoles_show_them(typed):
 def test_mistakes_name_their_cause(model, table, cause):
     with pytest.raises(ValidationError, match=cause):
         model.model_validate(table)
+
+
+@pytest.mark.parametrize(
+    ("table", "server"),
+    [
+        ('[forward.mqtt]\ngateway_id = "a"\nserver = "localhost"', "localhost:1883"),
+        ('[forward.mqtt]\ngateway_id = "a"\nserver = "localhost"\ntls = true', "localhost:8883"),
+        ('[forward.mqtt]\ngateway_id = "a"\nserver = "[::1]"', "[::1]:1883"),
+        ('[forward.mqtt]\ngateway_id = "a"\nserver = 1884', "127.0.0.1:1884"),
+        ('[forward.semtech_udp]\ngateway_eui = "0102030405060708"\nserver = "127.0.0.1"', "127.0.0.1:1700"),
+    ],
+)
+def test_a_host_alone_has_its_protocols_usual_port(table, server):
+    forward = parse_config(table.encode()).forward
+    assert str((forward.mqtt or forward.semtech_udp).server) == server
+
+
+def test_a_wrong_broker_is_answered_with_mqtts_port():
+    with pytest.raises(InputError, match=r"127\.0\.0\.1:1883"):
+        parse_config(b'[forward.mqtt]\ngateway_id = "a"\nserver = "localhost:port"')

@@ -1,4 +1,6 @@
+import json
 import os
+import random
 import subprocess
 import sys
 import threading
@@ -81,12 +83,39 @@ def test_a_torn_last_line_is_removed(path, before, torn):
     assert json_lines(path.read_text()) == json_lines(before) + sent
 
 
-@pytest.mark.parametrize("last", [FIRST_RELEASE.rstrip(), b"a note of the user's"])
-def test_a_last_line_that_lacks_only_its_newline_is_kept(path, last):
-    path.write_bytes(last)
+@pytest.mark.parametrize(
+    "old",
+    [
+        FIRST_RELEASE.rstrip(),
+        FIRST_RELEASE + b"a note of the user's",
+        b"a note of the user's\n" + FIRST_RELEASE.rstrip(),
+        json.dumps(json.loads(FIRST_RELEASE), sort_keys=True).encode(),
+    ],
+)
+def test_a_last_line_that_lacks_only_its_newline_is_kept(path, old):
+    path.write_bytes(old)
     sent = write(path)
-    kept, new = path.read_bytes().splitlines()
-    assert (kept, json_lines(new)) == (last, sent)
+    *kept, new = path.read_bytes().splitlines()
+    assert (kept, json_lines(new)) == (old.splitlines(), sent)
+
+
+@pytest.mark.parametrize(
+    "foreign",
+    [
+        random.Random(0).randbytes(300_000),
+        b"{" + random.Random(0).randbytes(100),
+        bytes(4000) + b"\x01\x02",
+        bytes(100_000),
+        b'{"global": {"core:datatype": "cu8"}}\n',
+        b'[journal]\npath = "rxd.toml"\n',
+    ],
+    ids=["samples", "samples after a brace", "samples after silence", "silence", "SigMF", "config"],
+)
+def test_a_foreign_file_is_refused_and_left_alone(path, foreign):
+    path.write_bytes(foreign)
+    with pytest.raises(InputError, match="is not a journal"):
+        write(path)
+    assert path.read_bytes() == foreign
 
 
 def test_it_opens_after_kill_9(path):
@@ -111,6 +140,8 @@ def test_a_full_disk_stops_the_journal_loudly_and_nothing_else():
         counters = outputs.status({})["outputs"]
     assert (counters["journal"]["state"], counters["zeromq"]["sent"]) == ("failed", 10)
     assert [entry["error"] for entry in logs if entry["log_level"] == "error"] == ["No space left on device"]
+    assert "No space left on device" in counters["journal"]["error"]
+    assert logs[-1].items() >= {"output": "journal", "dropped": 5}.items()
 
 
 def test_a_write_cut_short_leaves_whole_lines_and_the_journal_resumes(path):
@@ -138,6 +169,20 @@ def test_a_hung_disk_costs_counted_drops_and_no_waiting(path, monkeypatch):
             outputs.burst(make_burst(), CLOCK)
     assert outputs.counters()["journal"].items() >= {"sent": 0, "dropped": 19}.items()
     disk.set()
+
+
+def test_the_total_is_logged_once_a_slow_disk_has_caught_up(path, monkeypatch):
+    disk = threading.Event()
+    monkeypatch.setattr(files, "QUEUE_RECORDS", 5)
+    monkeypatch.setattr(files, "append_whole", lambda *_: disk.wait(WAIT_S))
+    with capture_logs() as logs, journal(path) as outputs:
+        for _ in range(20):
+            outputs.burst(make_burst(), CLOCK)
+        disk.set()
+        *_, status = [outputs.status({}) for _ in range(4)]
+    dropped = status["outputs"]["journal"]["dropped"]
+    assert dropped >= 14
+    assert [entry["dropped"] for entry in logs] == [1, dropped, dropped]
 
 
 def test_lossless_waits_for_room(path, monkeypatch):

@@ -14,7 +14,7 @@ from rxd.outputs.base import Report
 from rxd.outputs.journal import Journal
 from rxd.outputs.pcap import pcap_record
 from rxd.outputs.semtech import rxpk
-from rxd.records import Outcome, Tracks
+from rxd.records import Conditions, Damaged, Outcome, Tracks
 from tests.support.bursts import (
     ANY_PORT,
     CLOCK,
@@ -23,6 +23,7 @@ from tests.support.bursts import (
     open_outputs,
     strict_json,
 )
+from tests.support.mosquitto import Broker, Consumer
 
 VALIDATOR = message_validator()
 ESTIMATES = ("snr_db", "rssi_dbfs", "cfo_hz", "clock_offset_ppm", "drift_hz_per_s", "coarse_cfo_hz")
@@ -79,7 +80,34 @@ def test_the_fields_of_the_first_release_keep_their_names_and_values():
             "phase_rad": [0, 0.142],
         },
     }
+    assert telemetry["tracks"].items() >= own.pop("tracks").items()
     assert telemetry.items() >= (shared | own).items()
+
+
+def test_telemetry_has_the_gain_track_and_the_conditions():
+    tracks = Tracks(*np.zeros((3, 2)), gain_db=np.array([3.004, -12.5]))
+    _, telemetry = messages_of(make_burst(tracks=tracks, conditions=Conditions(12.5, 150, 0.002, 0.25)))
+    assert telemetry["tracks"]["gain_db"] == [3, -12.5]
+    assert telemetry["conditions"] == {
+        "fade_depth_db": 12.5,
+        "carrier_jump_hz": 150,
+        "blanked_share": 0.002,
+        "interfered_share": 0.25,
+    }
+
+
+def test_a_damaged_frame_is_told_only_on_request_and_only_in_telemetry(tmp_path):
+    burst = make_burst(None, damaged=Damaged(b"hellp", (4,)))
+    assert "damaged" not in messages_of(burst)[0]
+    with Broker(tmp_path) as broker, Consumer(broker.port) as consumer:
+        config = f"""[telemetry]\ndamaged = true\n[journal]\npath = "{tmp_path}/journal"
+            [forward.mqtt]\nserver = {broker.port}\ngateway_id = "roof"\ntelemetry = true"""
+        with open_outputs(config, lossless=True) as outputs:
+            (telemetry,) = outputs.burst(burst, CLOCK)
+        assert "damaged" not in consumer.wait("telemetry")[0]
+    VALIDATOR.validate(telemetry)
+    assert telemetry["damaged"] == {"payload": b"hellp".hex(), "doubtful": [4]}
+    assert (consumer.of("packet"), (tmp_path / "journal").read_text()) == ([], "")
 
 
 def test_psk_css_packets_have_no_lora_fields():
@@ -165,4 +193,4 @@ def test_a_bug_in_one_output_costs_only_its_own_copy(tmp_path, monkeypatch):
         outputs.burst(make_burst(), CLOCK)
     counters = outputs.counters()
     assert (counters["journal"]["dropped"], counters["pcap"]["sent"], counters["zeromq"]["sent"]) == (1, 1, 2)
-    assert [entry["output"] for entry in logs] == ["journal"]
+    assert [entry["output"] for entry in logs] == ["journal", "journal"]  # the bug, and the total

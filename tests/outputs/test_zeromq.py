@@ -204,3 +204,21 @@ def test_the_example_subscriber_prints_packets():
             assert child.stdout.readline() == "2026-01-02T03:04:05.123456Z -7.5 b'hello'\n"
         finally:
             child.kill()
+
+
+def test_lossless_waits_for_an_ipc_subscriber_whose_last_messages_have_left_the_kernel(tmp_path, monkeypatch):
+    """These few fit in one read of the subscriber's libzmq, which has room to queue only the first."""
+    monkeypatch.chdir(tmp_path)
+    outputs = open_outputs('[publish]\nendpoint = "ipc://pub"\n', lossless=True).__enter__()
+    with ThreadPoolExecutor() as pool, subscription(outputs.endpoint, ("packet",), rcvhwm=1) as sub:
+        wait_for(lambda: subscriptions(outputs))
+        sent = [outputs.burst(make_burst(), CLOCK)[0] for _ in range(8)]
+        got = [receive(sub) for _ in range(3)]
+        done = pool.submit(outputs.__exit__, None, None, None)
+        try:
+            time.sleep(0.6)
+            got += [receive(sub) for _ in range(5)]
+            done.result(WAIT_S)
+        finally:
+            outputs.abort()
+    assert got == sent

@@ -1,8 +1,10 @@
 """The real `rxd run`. Its radios' faults are in tests/sources/test_radio_faults.py."""
 
+import asyncio
 import itertools
 import json
 import os
+import select
 import signal
 import socket
 import time
@@ -15,8 +17,12 @@ import jsonschema
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from rxd.cli.listen import status_line
+from rxd.service import daemon as daemon_module
 from rxd.service.metrics import MAX_CONNECTIONS
+from rxd.service.supervisor import Input
 from tests.support.air import Air
+from tests.support.bursts import make_config, open_outputs
 from tests.support.daemon import Daemon, free_port, json_lines, run_rxd
 from tests.support.scene import CENTER_HZ, CHANNEL, Scene, toml_table, unix_time
 from tests.support.soapy import StandInSoapy
@@ -148,7 +154,7 @@ def test_systemd_hears_of_readiness_and_is_fed_only_on_progress(scene, tmp_path)
         config = scene.radio_config(radio) + f'[metrics]\nlisten = "127.0.0.1:{port}"\n'
         with Daemon(tmp_path, config, env=env) as daemon:
             daemon.wait(lambda: any(line.startswith("STATUS=connecting: ") for line in news()))
-            assert heard[0] == "READY=1"
+            assert heard[0].startswith("EXTEND_TIMEOUT_USEC=") and "READY=1" in heard
             heard.clear()
             daemon.wait(lambda: news().count("WATCHDOG=1") >= 3, "feeds while the radio is absent")
             code, body = get(port, "/health")
@@ -214,3 +220,38 @@ def test_a_mistake_exits_2_with_its_cause(scene, tmp_path, extra, cause):
     assert result.returncode == 2
     assert cause in result.stderr
     assert "Traceback" not in result.stderr
+
+
+def test_a_failed_output_shows_everywhere_and_the_watchdog_is_still_fed(scene, tmp_path):
+    port = free_port()
+    config = file_config(scene.save(tmp_path / "scene.sigmf-meta"))
+    config += f'[metrics]\nlisten = {port}\n[journal]\npath = "/dev/full"\n'
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
+        systemd.bind(str(tmp_path / "notify"))
+        env = {"NOTIFY_SOCKET": tmp_path / "notify", "WATCHDOG_USEC": 4_000_000}
+        with Daemon(tmp_path, config, env=env) as daemon:
+            status = daemon.wait_state("ended")
+            code, health = get(port, "/health")
+            assert 'rxd_output_failed{output="journal"} 1.0' in get(port, "/metrics")[1]
+            while select.select([systemd], [], [], 0)[0]:
+                systemd.recv(4096)
+            systemd.settimeout(30)
+            assert b"WATCHDOG=1" in systemd.recv(4096)
+            assert daemon.stop() == 0
+    jsonschema.validate(status, SCHEMA)
+    assert (code, status["warnings"], daemon.payloads) == (503, ["output_failed"], scene.payloads)
+    for told in (health, status["hints"][0]["message"], status_line(status)):
+        assert "output journal" in told and "No space left" in told
+    assert daemon.events("output lost messages in this run")[0]["dropped"] == 8
+
+
+def test_a_receiver_that_fails_to_load_is_never_reported_ready(monkeypatch):
+    def fail(_announce):
+        raise RuntimeError("a kernel did not compile")
+
+    told = []
+    monkeypatch.setattr(daemon_module, "load_receiver", fail)
+    monkeypatch.setattr(daemon_module, "notify", lambda **fields: told.extend(fields))
+    with open_outputs() as outputs, pytest.raises(RuntimeError, match="did not compile"):
+        asyncio.run(daemon_module.Daemon(make_config(""), Input(None), outputs).run())
+    assert "STOPPING" in told and "READY" not in told
