@@ -2,11 +2,14 @@
 
 Simulated transmitters send PSK-CSS and LoRa frames, some of them under the noise. The real daemon decodes
 them, and a ZeroMQ subscriber on a free loopback port prints what it publishes. Exits 1 if a frame is missing.
+
+With --web they fill a wider band until Ctrl-C, and the live page shows it.
 """
 
 import argparse
 import asyncio
 import json
+import signal
 import sys
 from collections import Counter
 from collections.abc import Callable
@@ -18,6 +21,7 @@ import zmq
 import zmq.asyncio
 
 from rxd.channel import WaveformName
+from rxd.cli import flags
 from rxd.cli.tables import PacketTable
 from rxd.config import Config
 from rxd.logs import note
@@ -56,6 +60,7 @@ SCRIPT = (
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print one packet message a line, not a table")
+    flags.add_web_flag(parser)
     parser.set_defaults(log_level="warning")
 
 
@@ -70,27 +75,61 @@ def _transmitters(config: Config) -> SimulatedSource:
     return SimulatedSource(emissions, RATE_HZ, CENTER_HZ, rng, noise_power=0.005, duration_s=duration_s)
 
 
-async def _receive(daemon: Daemon, outputs: Outputs, on_packet: Callable[[Message], None]) -> None:
+async def _listen(
+    subscriber: zmq.asyncio.Socket, on_packet: Callable[[Message], None], on_start: Callable[[], None]
+) -> None:
+    while True:
+        topic, body = await subscriber.recv_multipart()
+        message = json.loads(body)
+        if topic == b"packet":
+            on_packet(message)
+        elif topic == b"status" and message["source_state"] in ("ended", "stopped"):
+            return
+        elif topic == b"status" and message["seq"] == 0:
+            on_start()
+
+
+async def _receive(
+    daemon: Daemon,
+    outputs: Outputs,
+    on_packet: Callable[[Message], None],
+    on_start: Callable[[], None] = lambda: None,
+) -> None:
     with zmq.asyncio.Context() as context, context.socket(zmq.SUB) as subscriber:
         subscriber.linger = 0
         subscriber.subscribe(b"")
         subscriber.connect(outputs.endpoint or "")
         await asyncio.to_thread(outputs.wait_for_subscriber)
-        running = asyncio.create_task(daemon.run())
-        try:
-            while True:
-                topic, body = await subscriber.recv_multipart()
-                message = json.loads(body)
-                if topic == b"packet":
-                    on_packet(message)
-                elif topic == b"status" and message["source_state"] in ("ended", "stopped"):
-                    break
-        finally:
-            daemon.stop()
-            await running
+        listening = asyncio.create_task(_listen(subscriber, on_packet, on_start))
+        listening.add_done_callback(lambda _: daemon.stop())
+        await daemon.run()  # an error here, such as a port in use, ends the listener with the loop
+        await listening
+
+
+def _printer(args: argparse.Namespace) -> Callable[[Message], None]:
+    return (lambda message: print(json.dumps(message), flush=True)) if args.json else PacketTable().add
+
+
+def _run_with_page(args: argparse.Namespace) -> int:
+    from rxd.cli.demo_band import band_config, band_source
+
+    config = flags.with_web_flag(band_config(), args)
+    load_receiver(partial(print, file=sys.stderr))
+    with Outputs(config, publish=True, lossless=False) as outputs:
+        daemon = Daemon(config, Input(band_source(config), waits=True), outputs)
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, lambda *_: daemon.stop())
+
+        def announce() -> None:
+            print(f"The page is at {daemon.page_url} until Ctrl-C.\n", file=sys.stderr, flush=True)
+
+        asyncio.run(_receive(daemon, outputs, _printer(args), on_start=announce))
+    return 0
 
 
 def run(args: argparse.Namespace) -> int:
+    if args.web is not None:
+        return _run_with_page(args)
     config = Config.model_validate(
         {
             "source": {"kind": "simulated", "sample_rate_hz": RATE_HZ, "center_hz": CENTER_HZ},
@@ -98,14 +137,11 @@ def run(args: argparse.Namespace) -> int:
             "publish": {"endpoint": "tcp://127.0.0.1:0"},
         }
     )
-    table, heard = PacketTable(), Counter[bytes]()
+    show, heard = _printer(args), Counter[bytes]()
 
     def on_packet(message: Message) -> None:
         heard[bytes.fromhex(message["payload"])] += 1
-        if args.json:
-            print(json.dumps(message), flush=True)
-        else:
-            table.add(message)
+        show(message)
 
     load_receiver(partial(print, file=sys.stderr))
     with Outputs(config, publish=True, lossless=False) as outputs:
