@@ -26,6 +26,7 @@ MAX_KEYS_FILE_BYTES = 1 << 20
 
 _AES_BYTES = 16
 _LONGEST_PSK_BYTES = 32
+_SHORTEST_KEY_LETTERS = 22  # 16 bytes in base64
 _PSK_WORDS = {"default": b"\x01", "none": b"\x00"}  # as Meshtastic's command line spells these two
 
 
@@ -105,12 +106,22 @@ AesKey = Annotated[SecretBytes, BeforeValidator(_aes_key)]
 ChannelName = Annotated[str, Field(max_length=64)]
 
 
-class MeshtasticChannel(Section):
+class _KeyTable(Section):
+    @model_validator(mode="before")
+    @classmethod
+    def _no_key_as_a_name(cls, table: Any) -> Any:
+        """The usual error for an unknown name would repeat it."""
+        if isinstance(table, dict) and any(len(name) >= _SHORTEST_KEY_LETTERS for name in table):
+            raise InputError(f"unknown key; the keys here are {', '.join(cls.model_fields)}")
+        return table
+
+
+class MeshtasticChannel(_KeyTable):
     name: ChannelName = ""  # empty for a channel that goes by its preset's name
     psk: Annotated[SecretBytes, BeforeValidator(_psk)] = SecretBytes(_PSK_WORDS["default"])
 
 
-class MeshcoreChannel(Section):
+class MeshcoreChannel(_KeyTable):
     name: ChannelName
     key: AesKey | None = None
 
@@ -121,7 +132,7 @@ class MeshcoreChannel(Section):
         return self
 
 
-class LorawanDevice(Section):
+class LorawanDevice(_KeyTable):
     """A device's session, its root key, or both."""
 
     dev_addr: Annotated[str, _identifier(4)] | None = None
@@ -141,7 +152,7 @@ class LorawanDevice(Section):
         return self
 
 
-class Keys(Section):
+class Keys(_KeyTable):
     """The lists that may stand in `[decode]` or in its `keys_file`."""
 
     meshtastic: Annotated[tuple[MeshtasticChannel, ...], _tables(MAX_MESH_CHANNELS)] = ()

@@ -81,11 +81,10 @@ class Meshtastic:
         }
         counter, sealed = struct.pack("<QII", packet_id, sender, 0), payload[_HEADER.size :]
         for channel in self._by_hash.get(channel_hash, ()):
-            if data := _read_data(_decrypt(sealed, channel.key, counter), _HIGHEST_DATA_FIELD):
+            if data := _read_data(_decrypt(sealed, channel.key, counter), hash_fits=True):
                 return Reading({**header, "channel": channel.name, **data}, certain="body" in data)
-        # With no channel hash to vouch for the key, only the fields that are known today will do.
         for key in self._keys:
-            if data := _read_data(_decrypt(sealed, key, counter), max(DATA)):
+            if data := _read_data(_decrypt(sealed, key, counter), hash_fits=False):
                 return Reading(header | data, certain="body" in data)
         return Reading(header)
 
@@ -105,21 +104,25 @@ def _decrypt(sealed: bytes, key: bytes, counter: bytes) -> bytes:
     return Cipher(algorithms.AES(key), modes.CTR(counter)).decryptor().update(sealed) if key else sealed
 
 
-def _read_data(clear: bytes, highest_field: int) -> Fields | None:
+def _read_data(clear: bytes, *, hash_fits: bool) -> Fields | None:
     """None unless `clear` is a `Data` message just as a node writes one: a port, then more, in order.
 
-    Nothing else shows a wrong key. Random bytes pass this less than once in a million.
+    Nothing else shows a wrong key. Random bytes pass about once in a million at worst, when there are four.
     """
+    if not clear.startswith(b"\x08"):  # field 1, as a varint
+        return None
     try:
-        numbers = field_numbers(clear) if clear.startswith(b"\x08") else []  # field 1, as a varint
-        if len(numbers) < 2 or numbers != sorted(set(numbers)) or numbers[-1] > highest_field:
-            return None
-        data = read_message(clear, DATA)
+        numbers, data = field_numbers(clear), read_message(clear, DATA)
     except Malformed:
         return None
-    if not 0 < data["portnum"] <= MAX_PORT or len(data) < 2:
+    port, has_content = data["portnum"], "data" in data
+    if numbers != sorted(set(numbers)) or numbers[-1] > _HIGHEST_DATA_FIELD or not 0 < port <= MAX_PORT:
         return None
-    body = _read_body(data["portnum"], bytes.fromhex(data.get("data", "")))
+    body = _read_body(port, bytes.fromhex(data.get("data", "")))
+    # A message with no content has few bytes to judge by, so something else must vouch for it.
+    vouched = body is not None and len(data) > 1 and (hash_fits or data.get("want_response"))
+    if not (has_content or vouched):
+        return None
     if body is not None:
         data.pop("data", None)
         data["body"] = body

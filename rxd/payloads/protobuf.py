@@ -125,6 +125,8 @@ def _value(raw: bytes, kind: Kind | Schema) -> Any:
             half, negative = divmod(_varint(raw) % 2**32, 2)
             return -half - 1 if negative else half
         case Kind.BOOL:
+            if _varint(raw) > 1:
+                raise Malformed
             return bool(_varint(raw))
         case Kind.FIXED | Kind.SIGNED_FIXED:
             return int.from_bytes(raw, "little", signed=kind is Kind.SIGNED_FIXED)

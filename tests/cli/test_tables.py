@@ -5,7 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rxd.cli.tables import PacketTable, packet_line, payload_text
+from rxd.payloads import PayloadReader
 from tests.support.bursts import CLOCK, make_burst, open_outputs
+from tests.support.networks import meshtastic_text
 
 with open_outputs() as outputs:
     PACKET, _ = outputs.burst(make_burst("héllo".encode()), CLOCK)
@@ -50,3 +52,19 @@ def test_the_table_has_one_header_and_survives_an_ascii_terminal():
         r'03:04:05.123  868.1000 lora      7   125   -7.5  -1234 ok       6 "h\xe9llo"',
         r'1.3544 s      868.1000 lora      7   125      -  -1234 ok       6 "h\xe9llo"',
     ]
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+@pytest.mark.parametrize("file", [io.StringIO(), Terminal()])
+def test_a_decoded_packet_gains_an_escaped_line_and_only_a_terminal_cuts_its_hex(file, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    packet = PACKET | {"payload": meshtastic_text("hi \x1b[2J\n").hex(), "sync_word": 0x2B}
+    PayloadReader(["meshtastic"]).annotate(packet)
+    PacketTable(file).add(packet)
+    _, row, meaning = file.getvalue().splitlines()
+    assert meaning == r'  meshtastic  !11223344 > all on LongFast: "hi \x1b[2J\n"'
+    assert len(row) == 80 if file.isatty() else row.endswith(packet["payload"])

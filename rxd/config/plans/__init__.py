@@ -67,10 +67,7 @@ def _advice(name: str) -> str | None:
         return f"did you mean {plan.name}?"
     if wanted.startswith("meshtastic"):
         return meshtastic.advice(wanted.removeprefix("meshtastic"))
-    if wanted.startswith("meshcore"):
-        regions = (name.removeprefix("meshcore-") for name in plan_names() if name.startswith("meshcore-"))
-        return f"MeshCore's end in {' '.join(regions)}."
-    return None
+    return "name the region, as in meshcore-eu868 or meshcore-us." if wanted == "meshcore" else None
 
 
 def _mistyped_number(wanted: str) -> Plan | None:
