@@ -73,6 +73,7 @@ def _unknown_key(root: type[BaseModel], tables: tuple[str, ...], key: str) -> st
     here = [path[-1] for path in known if path[:-1] == tables]
     word = _SYNONYMS.get(key.lower(), key.lower())
     homes = [path[:-1] for path in known if path[-1] == word]
+    # A key that is right for another table needs a closer match to be taken for a misspelling here.
     close = nearest(word, here, 0.8 if homes else 0.6)
     if close:
         return f"unknown key; did you mean {close}?"
@@ -101,13 +102,9 @@ def _shown(value: Any) -> str:
         return "a table" if isinstance(value, dict) else "a list"
     if isinstance(value, int) and abs(value) >= 10**40:
         return "a number that long"
-    return (
-        str(value).lower()
-        if isinstance(value, bool)
-        else f"{value!r:.60}"
-        if isinstance(value, str)
-        else str(value)
-    )
+    if isinstance(value, bool):
+        return str(value).lower()
+    return f"{value!r:.60}" if isinstance(value, str) else str(value)
 
 
 def _sentence(finding: ErrorDetails, root: type[BaseModel], keys: tuple[str, ...]) -> str:

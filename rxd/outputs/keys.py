@@ -8,6 +8,7 @@ import zmq
 
 from rxd.config.outputs import CurveConfig, parse_curve_key
 from rxd.errors import InputError
+from rxd.textfile import decode_text
 
 MAX_SECRET_BYTES = 16_384
 
@@ -21,10 +22,10 @@ def read_secret_text(path: Path, what: str) -> str:
         raise InputError(f"cannot read the {what} {path}: {error.strerror}") from None
     if len(data) > MAX_SECRET_BYTES:
         raise InputError(f"{path} is too large to be a {what}")
-    try:
-        return data.decode("utf-16" if data.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig")
-    except UnicodeError:
-        raise InputError(f"the {what} {path} is not text") from None
+    text = decode_text(data)
+    if "\ufffd" in text:
+        raise InputError(f"the {what} {path} is not text")
+    return text
 
 
 def read_key(path: Path, kind: str) -> bytes:

@@ -29,6 +29,8 @@ QUEUE_UPLINKS = 1000
 MAX_BATCH_BYTES = 1300  # stays in one IP packet, through a tunnel too
 SPACING_S = 0.002  # The Things Stack drops datagrams beyond 10 in 10 ms
 MISSED_KEEPALIVES = 3  # after these the server counts as down, and its name is looked up again
+_AWAITED_TOKENS = 1024  # an answer to an older datagram is no longer expected
+_ANSWERS_AT_ONCE = 16  # read before the uplinks get their turn again
 
 
 def rxpk(report: Report, rssi_offset_db: float) -> dict[str, Any] | None:
@@ -84,7 +86,7 @@ class SemtechForwarder(QueuedOutput[bytes]):
         self._token = random.getrandbits(16)
         self._awaited: dict[int, int] = {}  # the type of answer due, by token
         self._unanswered = 0
-        self._send_failed = False  # as it does after this machine's address has changed
+        self._send_failed = False  # sending fails once this machine's address has changed: reconnect then
         self._socket: socket.socket | None = None
         self._thread.start()
 
@@ -192,8 +194,8 @@ class SemtechForwarder(QueuedOutput[bytes]):
         if token is None:
             token = self._token = (self._token + 1) % 2**16
             self._awaited[token] = PUSH_ACK if kind == PUSH_DATA else PULL_ACK
-            self._awaited.pop((token - 1024) % 2**16, None)
-        # A send can fail with the ICMP error that an earlier datagram earned, which that clears.
+            self._awaited.pop((token - _AWAITED_TOKENS) % 2**16, None)
+        # If an earlier datagram drew an ICMP error, the next send reports it and sends nothing. So try twice.
         for _ in range(2):
             try:
                 self._socket.send(HEADER.pack(VERSION, token, kind) + self._eui + body)
@@ -205,7 +207,7 @@ class SemtechForwarder(QueuedOutput[bytes]):
         return False
 
     def _receive(self) -> None:
-        for _ in range(16):  # bounded, so that uplinks get their turn
+        for _ in range(_ANSWERS_AT_ONCE):
             try:
                 datagram = self._socket.recv(65536) if self._socket else b""
             except OSError:

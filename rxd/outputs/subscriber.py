@@ -10,6 +10,7 @@ from rxd.errors import InputError
 from rxd.outputs.messages import Message
 
 MAX_MESSAGE_BYTES = 1 << 24
+_KEEPALIVE_S = 5
 HANDSHAKE_FAILURES = zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
 
 
@@ -33,11 +34,12 @@ class Subscriber:
         self._socket.ipv6 = endpoint.startswith("tcp://[")
         # Without these a receiver that lost power would look merely silent, even after it came back.
         self._socket.tcp_keepalive = 1
-        self._socket.tcp_keepalive_idle = self._socket.tcp_keepalive_intvl = 5
+        self._socket.tcp_keepalive_idle = self._socket.tcp_keepalive_intvl = _KEEPALIVE_S
         if curve:
-            self._socket.curve_serverkey = curve[0]
-            self._socket.curve_publickey = zmq.curve_public(curve[1])
-            self._socket.curve_secretkey = curve[1]
+            server_key, secret_key = curve
+            self._socket.curve_serverkey = server_key
+            self._socket.curve_publickey = zmq.curve_public(secret_key)
+            self._socket.curve_secretkey = secret_key
         events = HANDSHAKE_FAILURES | zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_SUCCEEDED
         self._monitor = self._socket.get_monitor_socket(events)
         for topic in self._next_seq:

@@ -14,6 +14,12 @@ from rxd.recordings.stream import ByteStream
 from rxd.textfile import decode_text
 
 _HEAD_BYTES = 512
+# Samples are taken for floats if nearly all their values that are not zero have a size that a radio gives.
+_PLAUSIBLE_SIZES = (2.0**-49, 2.0**45)
+_PLAUSIBLE_SHARE = 0.99
+_LEAST_VALUES = 256
+_LOOK_FILE_BYTES = 1 << 22  # enough to get past the silence before a first burst
+_LOOK_PIPE_BYTES = 1 << 16  # a live pipe must not be waited for
 _NOT_IQ = {
     b"MATLAB 5.0": "a MATLAB .mat file",
     b"MATLAB 7.3": "a MATLAB .mat file",
@@ -46,7 +52,7 @@ def _sigmf_pair(path: Path, stack: ExitStack, warn: Warn) -> Container | None:
             metadata = sigmf.Metadata(ByteStream.open(meta, stack))
             if metadata.dataset != path.name:
                 return None
-        except InputError:  # a neighbour's faults are not this file's
+        except InputError:  # the metadata is damaged, and may well describe another file
             return None
     else:
         metadata = sigmf.Metadata(ByteStream.open(meta, stack))
@@ -131,11 +137,13 @@ def find_container(path: Path | None, stack: ExitStack, warn: Warn) -> tuple[Con
 
 def looks_like_cf32(stream: ByteStream) -> bool:
     """Read as floats, integer samples scatter over the whole range of exponents. Real floats do not."""
-    head = stream.peek(1 << 16 if stream.size is None else 1 << 22)
-    exponents = np.frombuffer(head, "<u4", len(head) // 8 * 2).reshape(-1, 2)
-    for column in exponents.T:
-        used = column[column << 1 != 0] >> 23 & 0xFF
-        if len(used) < 256 or np.mean((used > 127 - 50) & (used < 127 + 45)) < 0.99:
+    head = stream.peek(_LOOK_PIPE_BYTES if stream.size is None else _LOOK_FILE_BYTES)
+    low, high = _PLAUSIBLE_SIZES
+    for values in np.frombuffer(head, "<f4", len(head) // 8 * 2).reshape(-1, 2).T:  # I, then Q
+        with np.errstate(invalid="ignore"):
+            sizes = np.abs(values[values != 0])
+            plausible = (sizes >= low) & (sizes < high)
+        if len(sizes) < _LEAST_VALUES or np.mean(plausible) < _PLAUSIBLE_SHARE:
             return False
     # Printable text also keeps to a narrow range.
     return not head.isascii()

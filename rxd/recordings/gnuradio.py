@@ -5,7 +5,7 @@ import re
 import struct
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 from rxd.errors import InputError
 from rxd.recordings.container import MAX_HEADER_BYTES, Container, Segment, Warn, as_hz, as_time
@@ -18,6 +18,7 @@ _START = re.compile(
 )
 _TYPES = {0: ("i", 8), 1: ("i", 16), 2: ("i", 32), 3: ("i", 32), 4: ("i", 64), 5: ("f", 32), 6: ("f", 64)}
 _MAX_DEPTH = 16
+_LEAST_GAP_SAMPLES = 2  # less is the rounding of the time stamps
 _MAX_GAP_S = 366 * 86_400.0  # a longer jump is the clock being set
 
 # The tags of GNU Radio's polymorphic types.
@@ -83,11 +84,17 @@ def _peek_header(stream: ByteStream) -> dict[str, Any] | None:
     return header
 
 
-def _time(header: dict[str, Any]) -> tuple[int, float] | None:
-    """Whole and fractional seconds, kept apart because their sum would round to more than a sample."""
+class _Time(NamedTuple):
+    """Kept in two parts, because their sum would be rounded by more than a sample."""
+
+    whole_s: int
+    fraction_s: float
+
+
+def _time(header: dict[str, Any]) -> _Time | None:
     match header.get("rx_time"):
         case (int(whole), float(fraction)) if 0 <= fraction < 2:
-            return whole, fraction
+            return _Time(whole, fraction)
     return None
 
 
@@ -109,8 +116,14 @@ def read_gnuradio(data: ByteStream, warn: Warn, detached: ByteStream | None = No
             # A radio stamps the first sample after an overflow, so a time ahead of the count is a gap.
             lost = 0
             if origin and (now := _time(header)) and rate_hz and 1 <= rate_hz < 1e12:
-                ahead = (now[0] - origin[0] + now[1] - origin[1]) * rate_hz - elapsed
-                lost = round(ahead) if ahead >= 2 and ahead + elapsed < _MAX_GAP_S * rate_hz else 0
+                ahead = (
+                    now.whole_s - origin.whole_s + now.fraction_s - origin.fraction_s
+                ) * rate_hz - elapsed
+                lost = (
+                    round(ahead)
+                    if ahead >= _LEAST_GAP_SAMPLES and ahead + elapsed < _MAX_GAP_S * rate_hz
+                    else 0
+                )
             # The length is filled in when a segment ends, so a killed recorder leaves its last at 0.
             unfinished = header["bytes"] == 0 and not is_gnuradio(headers.peek(16))
             yield Segment(None if unfinished else header["bytes"], lost, as_hz(header.get("rx_freq")))

@@ -21,7 +21,9 @@ class Screen:
         self.first_zeroed: int | None = None
         self.passed = 0
         self._held = _NOTHING
-        self._last_peak = 0.0  # vouches for the tail of a burst at the start of the next chunk
+        # A chunk may begin with the last few samples of a strong burst. They are no outliers if the chunk
+        # before was as strong.
+        self._last_peak = 0.0
 
     def clean(self, samples: Samples, *, last: bool) -> Samples:
         """Mend `samples` in place. Unless `last`, a suspect end is held over until more is known."""
@@ -40,6 +42,7 @@ class Screen:
         if not peak <= MAX_VALUE:  # or NaN
             return False
         if peak > MAX_RATIO * self._last_peak:
+            # If a sparse sample already holds many values near the peak, the peak is part of a signal.
             glance = np.abs(values[::_GLANCE_STRIDE])
             if np.count_nonzero(glance >= peak / MAX_RATIO) <= FEW_SAMPLES:
                 return False
@@ -51,6 +54,7 @@ class Screen:
             size = np.maximum(np.abs(samples.real), np.abs(samples.imag))
             broken = ~(size <= MAX_VALUE)
         size[broken] = 0
+        # The level of the rest is that of the largest sample after the few largest have been set aside.
         rank = len(size) - 1 - min(FEW_SAMPLES, len(size) // 8)
         # Where there has been nothing but silence to compare with, full scale stands in.
         rest = max(float(np.partition(size, rank)[rank]), self._last_peak) or 1.0

@@ -8,7 +8,7 @@ from rxd.recordings.container import Container, Warn, as_time
 from rxd.recordings.stream import ByteStream
 from rxd.sample_formats import SampleFormat
 
-_HEADER = struct.Struct("<IQQIII")
+_HEADER = struct.Struct("<IQQIII")  # rate, centre, start time, bits, padding, CRC-32 of all before it
 _FORMATS = {16: SampleFormat("i", 16), 24: SampleFormat("i", 32, full_scale_bits=24)}
 _FIRST_MILLISECONDS = 10**11  # as seconds, this would be in the year 5138
 

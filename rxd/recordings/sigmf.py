@@ -120,12 +120,15 @@ class Metadata:
         found.center_hz = next(iter(centers), None)
         found.later_centers_hz = frozenset(centers[1:])
         found.channel_tables = self._global.get(CHANNELS_KEY)
-        timed = [(capture, capture.time) for capture in self._captures if capture.time]
-        if timed and timed[0][0].start_sample == 0:
-            found.start_time = timed[0][1]
+        found.start_time = next(
+            (each.time for each in self._captures if each.time and each.start_sample == 0), None
+        )
         if rate_hz and rate_hz >= 1:
-            starts = [time.timestamp() - capture.start_sample / rate_hz for capture, time in timed]
-            if starts and timed[0][0] is self._captures[0]:
+            # When sample 0 was taken, by each capture that has a time.
+            starts = [
+                each.time.timestamp() - each.start_sample / rate_hz for each in self._captures if each.time
+            ]
+            if starts and self._captures[0].time:
                 found.start_time = found.start_time or as_time(starts[0])
             counted = any(capture.global_index is not None for capture in self._captures)
             if starts and not counted and max(starts) - min(starts) > 1:
@@ -144,6 +147,7 @@ class Metadata:
             return
         first = self._captures[0]
         yield segment(first.start_sample * format.sample_bytes)
+        # `lead` is how far the source's count of samples is ahead of the file's. It grows at each gap.
         lead = self._offset if first.global_index is None else first.global_index - first.start_sample
         lost_in_all = 0
         for capture, following in zip(self._captures, [*self._captures[1:], None], strict=True):

@@ -17,7 +17,8 @@ from rxd.channel import Channel
 from rxd.config.service import CaptureConfig
 from rxd.errors import InputError
 from rxd.logs import Throttle
-from rxd.recordings import RecordingWriter
+from rxd.outputs.base import COMPLAINT_INTERVAL_S
+from rxd.recordings import RecordingWriter, sigmf
 from rxd.records import Burst, Outcome
 from rxd.service.supervisor import Stream
 
@@ -28,7 +29,7 @@ _SAMPLE_BYTES = 8
 _METADATA_BYTES = 4096  # allowed for before the real size is known
 _QUEUE_BURSTS = 64
 _QUEUE_BYTES = 256_000_000  # one burst may be larger
-_SUFFIXES = (".sigmf-meta", ".sigmf-data")
+_SUFFIXES = (sigmf.META, sigmf.DATA)
 # Only files named as rxd names them are counted, and only those are ever deleted.
 _OWN_NAME = re.compile(r"(burst-\d{8}T\d{6}\.\d{6}Z-\d+-[a-z-]+-sf\d+-[a-z_]+)\.sigmf-(?:meta|data)")
 
@@ -59,9 +60,10 @@ class Capture:
         self._jobs: queue.SimpleQueue[_Job | None] = queue.SimpleQueue()
         self._lock = threading.Lock()
         self._queued_bytes = 0
-        self._complaints = Throttle(60)
+        self._complaints = Throttle(COMPLAINT_INTERVAL_S)
         self.saved = 0
         self.dropped = 0
+        self.problem: str | None = None  # why the last capture could not be written
         self._writer = threading.Thread(target=self._write_all, name="rxd-capture", daemon=True)
         self._writer.start()
 
@@ -96,12 +98,16 @@ class Capture:
         )
         with self._lock:
             self._queued_bytes += size
-        tuning = pipeline.sample_rate_hz, pipeline.center_hz
-        return self._jobs.put(_Job(burst, channel, samples, start, stream.time_of(start), *tuning))
+        time = stream.time_of(start)
+        return self._jobs.put(
+            _Job(burst, channel, samples, start, time, pipeline.sample_rate_hz, pipeline.center_hz)
+        )
 
     def close(self, timeout_s: float = 0.5) -> None:
         self._jobs.put(None)
         self._writer.join(timeout_s)
+        if self.dropped:
+            log.warning("bursts were not captured in this run", dropped=self.dropped, saved=self.saved)
 
     def _drop(self, reason: str) -> None:
         with self._lock:
@@ -122,7 +128,12 @@ class Capture:
             except (OSError, InputError) as error:
                 with suppress(OSError):
                     self._delete(stem)
+                self.problem = f"bursts are not being saved ({getattr(error, 'strerror', None) or error})"
                 self._drop(str(error))
+            else:
+                if self.problem:
+                    self.problem = None
+                    log.info("captures resumed", dropped=self.dropped)
             with self._lock:
                 self._queued_bytes -= job.samples.nbytes
             del job  # or its samples would stay in memory until the next burst
@@ -130,7 +141,7 @@ class Capture:
     def _write(self, job: _Job, stem: str) -> None:
         burst = job.burst
         writer = RecordingWriter(
-            self._paths(stem)[0],
+            self._config.path / f"{stem}{sigmf.META}",
             job.sample_rate_hz,
             job.center_hz,
             format="cf32_le",

@@ -11,10 +11,10 @@ from collections import deque
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 
-_MARK_S = 0.5
+_MARK_S = 0.5  # one bound is kept for each interval of this length
 _WINDOW_S = 3.0  # a crystal 100 ppm off drifts 0.3 ms in this time
 _MARKS = 1200  # ten minutes: longer than any burst at the usual bandwidths
-_RATE_BASELINE_S = 20.0
+_RATE_BASELINE_S = 20.0  # over this time, 20 ms of jitter in the arrivals is 0.1 % of the rate
 
 
 @dataclass(slots=True)
@@ -22,7 +22,7 @@ class _Mark:
     """The best bound from the blocks that ended within `_MARK_S` after `sample`."""
 
     sample: int
-    stretch: int
+    stretch: int  # counts the unbroken runs of samples
     origin_s: float  # when sample 0 was taken, had the stream always run at its nominal rate
 
 
@@ -45,7 +45,7 @@ class SampleClock:
             else:
                 self._marks.append(_Mark(stop_sample, self._stretch, origin_s))
 
-    def tie(self, sample: int, origin_s: float) -> None:
+    def restart(self, sample: int, origin_s: float) -> None:
         """Start afresh at `sample`, after a gap: earlier arrivals say nothing about later samples."""
         with self._lock:
             self._stretch += 1

@@ -151,7 +151,10 @@ class Daemon:
         return f"{state}: {error}" if error else state.value
 
     def _failed_outputs(self) -> list[str]:
-        return [f"output {name}: {problem}" for name, problem in self._outputs.problems().items()]
+        problems = self._outputs.problems()
+        if self._capture and self._capture.problem:
+            problems["capture"] = self._capture.problem
+        return [f"output {name}: {problem}" for name, problem in problems.items()]
 
     def _pipeline(self) -> Pipeline | None:
         stream = self._supervisor.stream

@@ -7,12 +7,14 @@ from rxd.blocks import Block
 from rxd.service.clock import SampleClock
 from rxd.service.ring import Ring
 
-_MAX_HOLD_S = 1.0
+# These were chosen against the stand-in radios, and benchmarks/soak.py checks the times that they give.
+_MAX_HOLD_S = 1.0  # longer would size a gap better, and delay the packets after it
 _CONFIRMATIONS = 3  # reads that had to wait, before the source's queue is taken to be empty
-_IMPROVEMENT_S = 0.005
-_JITTER_S = 0.02
+_IMPROVEMENT_S = 0.005  # an arrival that tightens the bound by more shows that the queue is still draining
+_JITTER_S = 0.02  # arrivals on a busy host scatter this much with nothing lost
+_WAITED_SHARE = 0.25  # a read that took this share of its block's length found the queue empty
 _SUSPECT_PAUSE_S = 0.1  # a block this much later than the one before may follow a loss that was not reported
-_CERTAIN_LOSS_S = 0.25
+_CERTAIN_LOSS_S = 0.25  # a delay this long that the source never makes up is counted as a gap
 
 
 @dataclass(slots=True)
@@ -68,7 +70,10 @@ class Timeline:
         first_sample_s = arrival_s - hold.count / self._rate_hz
         if first_sample_s < hold.first_sample_s - _IMPROVEMENT_S:
             hold.confirmations = 0
-        elif first_sample_s < hold.first_sample_s + _JITTER_S and arrival_s - asked_s > length_s / 4:
+        elif (
+            first_sample_s < hold.first_sample_s + _JITTER_S
+            and arrival_s - asked_s > _WAITED_SHARE * length_s
+        ):
             hold.confirmations += 1
         hold.first_sample_s = min(hold.first_sample_s, first_sample_s)
         caught_up = not hold.reported and self._excess_s(hold) < _JITTER_S
@@ -95,7 +100,7 @@ class Timeline:
             self.unreported_gaps += unreported
             self._lose(max(round(excess_s * self._rate_hz), 0))
         if hold.reported or (settled and excess_s > _JITTER_S):
-            self.clock.tie(self._ring.head, hold.first_sample_s - self._ring.head / self._rate_hz)
+            self.clock.restart(self._ring.head, hold.first_sample_s - self._ring.head / self._rate_hz)
         self.clock.observe(self._ring.head + hold.count, hold.first_sample_s + hold.count / self._rate_hz)
         for samples in hold.blocks:
             self._ring.write(samples)

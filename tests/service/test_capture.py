@@ -66,6 +66,7 @@ def test_a_full_disk_costs_only_captures(scene, tmp_path, monkeypatch):
     monkeypatch.setattr(RecordingWriter, "write", write)
     capture = capture_all(scene, tmp_path)
     assert (capture.saved, capture.dropped, list(tmp_path.iterdir())) == (0, 8, [])
+    assert "No space left" in capture.problem
 
 
 def test_the_daemon_saves_a_failed_burst_that_replay_reads_with_no_flags(scene, tmp_path):
