@@ -12,6 +12,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from rxd.aside import written_aside
 from rxd.cli import flags
 from rxd.cli.progress import progress_bar
 from rxd.cli.tables import encodable
@@ -75,8 +76,8 @@ def run(args: argparse.Namespace) -> int:
         _check_report_path(args.report, args.file)
     with ExitStack() as resources:
         recording = resources.enter_context(open_recording(args.file, flags=flags.recording_hints(args)))
-        for assumption in recording.assumptions:
-            note(f"assumed {assumption}")
+        for origin in recording.origins:
+            note(origin)
         stream, cut = _rereadable(recording, resources)
         load_receiver(note)
         from rxd.diagnose.inspection import inspect
@@ -100,7 +101,8 @@ def _write_report(path: Path, inspection: "Inspection", stream: Stream) -> None:
     from rxd.diagnose.report.plots import spectrogram
 
     try:
-        path.write_text(render_report(inspection, spectrogram(stream)), encoding="utf-8")
+        with written_aside(path) as aside:
+            aside.write_text(render_report(inspection, spectrogram(stream)), encoding="utf-8")
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror or error}") from None
     note(f"wrote {path}")

@@ -11,7 +11,7 @@ from rxd.cli.progress import progress_bar
 from rxd.config import Config, check_channels
 from rxd.diagnose.explain.advice import Finding
 from rxd.diagnose.explain.failed_bursts import Failures
-from rxd.diagnose.streams import Spool, Stream, Swapped, Watched
+from rxd.diagnose.streams import Spool, Stream, Swapped
 from rxd.logs import note
 from rxd.recordings import Recording
 
@@ -74,7 +74,11 @@ class Seeker:
                 note(f"searching the pipe's first {kept_s:.3g} s; a signal that starts later needs flags")
         stream = self._rereadable
         with progress_bar("Searching", stream.total_samples, stream.sample_rate_hz) as advance:
-            found = survey(Watched(stream, advance))
+            found = survey(
+                stream,
+                workers=self._workers,
+                on_progress=lambda share: advance(round(share * (stream.total_samples or 0))),
+            )
         gc.collect()  # the search's receivers, before the next ones take as much again
         return found
 
@@ -86,7 +90,6 @@ class Seeker:
             return
         from rxd.diagnose.explain.signal_notes import remarks, title
         from rxd.diagnose.search.signals import channels_for, needs_swap
-        from rxd.diagnose.search.survey import with_default
 
         found, rate_hz, center_hz = self._search(), self._recording.sample_rate_hz, self._recording.center_hz
         if self._args.swap_iq is None and needs_swap(found.signals):
@@ -100,7 +103,8 @@ class Seeker:
             each if each.framing and each.framing.certain else replace(each, framing=None)
             for each in found.signals
         ]
-        self.channels = with_default(channels_for(safe, rate_hz, center_hz, broad=True), self._recording)
+        usual = [Channel(center_hz)] if self.channels else []
+        self.channels = tuple(dict.fromkeys([*usual, *channels_for(safe, rate_hz, center_hz, broad=True)]))
         self._tried, self._found = self.channels or self._tried, found
         for finding in remarks(found, rate_hz):
             if finding.kind != "inverted_iq":

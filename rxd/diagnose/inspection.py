@@ -118,7 +118,7 @@ class Inspection:
 
 def inspect(stream: Stream, name: str, format: str, path: str | None, workers: int = 1) -> Inspection:
     """`stream` must be one that can be read again. `path` is None for a pipe."""
-    found = census(stream, survey(stream), workers)
+    found = census(stream, survey(stream, workers=workers), workers)
     excerpts = Excerpts.of(stream)
     findings = check_health(stream, excerpts, format, path) + remarks(found, stream.sample_rate_hz)
     rate_hz, center_hz = stream.sample_rate_hz, stream.center_hz

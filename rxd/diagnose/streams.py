@@ -12,7 +12,7 @@ from typing import IO, Protocol
 import numpy as np
 
 from rxd.arrays import Samples
-from rxd.sources.base import Block
+from rxd.blocks import Block
 
 BLOCK_SAMPLES = 1 << 17
 _MOST_IN_MEMORY = 1 << 21
@@ -55,8 +55,8 @@ class Swapped(_View):
             yield replace(block, samples=block.samples.conj())
 
 
-class Head(_View):
-    """The first `count` samples after `skip`, of a stream that can be read again."""
+class Excerpt(_View):
+    """`count` samples after the first `skip`, of a stream that can be read again."""
 
     def __init__(self, stream: Stream, count: int, skip: int = 0) -> None:
         super().__init__(stream)

@@ -137,7 +137,8 @@ def test_the_report_is_self_contained_and_shows_a_payload_as_text(rxd, mixed, tm
     inspect(rxd, mixed, "--report", tmp_path / "a.html")
     page = Page(tmp_path / "a.html")
     assert not {"script", "b", "link"} & set(page.tags)
-    assert (page.tags.count("section"), page.tags.count("svg")) == (2, 11)
+    assert page.tags.count("section") == 2
+    assert (page.text.count("Timing, chips"), page.text.count("Constellation")) == (2, 1)
     assert r"<script>alert(1)</script>&\x1b[2J\xff\\\u202e" in page.text
     assert HOSTILE.hex() in page.text
     picture, *anchors = page.links

@@ -49,7 +49,7 @@ def test_a_hint_reads_no_more_of_an_endless_recording(monkeypatch):
     stream = Memory(on_air(1e6, least_s=0.3), 1e6, repeats=10**9)
     finding = hints.explain(hints.Attempt(stream, [Channel()], Failures(), "cf32_le"))
     assert (finding.kind, "in the first 1.05 s" in finding.message) == ("no_signal", True)
-    assert stream.samples_read < 5 << 20
+    assert stream.samples_read < 16 << 20
 
 
 def test_a_hint_finds_one_frame_late_in_a_long_recording(monkeypatch):

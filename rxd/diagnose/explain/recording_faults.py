@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 
 from rxd.arrays import Samples
 from rxd.diagnose.explain.advice import Finding
-from rxd.diagnose.search.probes import power_of
 from rxd.diagnose.streams import Stream, numbered
 from rxd.errors import InputError
 from rxd.recordings import Hints, open_recording, parse_format
@@ -73,7 +72,7 @@ def _dc_spike(rows: Samples) -> Finding | None:
     window = np.hanning(ROW_SAMPLES).astype(np.float32)
     means = (scaled * window).sum(axis=1) / window.sum()
     steady = np.median(means.real) ** 2 + np.median(means.imag) ** 2
-    power = power_of(scipy.fft.fft((scaled - means[:, None]) * window)[:, np.r_[3:16, -15:-2]])
+    power = np.abs(scipy.fft.fft((scaled - means[:, None]) * window)[:, np.r_[3:16, -15:-2]]) ** 2
     beside = float(np.median(power)) / math.log(2) / float(window @ window) / ROW_SAMPLES
     if not steady > beside * 10 ** (_SPIKE_DB / 10) or steady < 1e-6:
         return None

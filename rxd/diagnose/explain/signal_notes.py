@@ -2,7 +2,7 @@
 
 from rxd.diagnose.explain.advice import Finding, hz_flag
 from rxd.diagnose.search.bandwidths import STANDARD_HZ, likely_rates_hz
-from rxd.diagnose.search.candidates import Candidate
+from rxd.diagnose.search.chirp_meter.measure import Chirps
 from rxd.diagnose.search.signals import Framing, Signal, needs_swap
 from rxd.diagnose.search.survey import Survey
 from rxd.units import format_hz, format_rate
@@ -38,8 +38,7 @@ def wrong_rate(bandwidth_hz: float, sample_rate_hz: float, wanted_hz: float = 12
     return Finding("sample_rate", message, ("--rate", hz_flag(rates[0][0])))
 
 
-def stray_finding(stray: Candidate, sample_rate_hz: float) -> Finding:
-    chirps = stray.chirps
+def stray_finding(chirps: Chirps, sample_rate_hz: float) -> Finding:
     seen = (
         f"there are chirps {format_hz(round(chirps.offset_hz, -2))} from the centre, like SF{chirps.sf} "
         f"and {format_hz(chirps.bandwidth_hz)} wide"
@@ -63,7 +62,7 @@ def headerless_finding(signal: Signal) -> Finding:
 def rate_findings(found: Survey, sample_rate_hz: float) -> list[Finding]:
     """One standard bandwidth among the signals vouches for the rate."""
     bandwidths = [signal.bandwidth_hz for signal in found.signals]
-    bandwidths = bandwidths or [stray.chirps.bandwidth_hz for stray in found.strays]
+    bandwidths = bandwidths or [stray.bandwidth_hz for stray in found.strays]
     if any(each in STANDARD_HZ for each in bandwidths):
         return []
     return [finding for each in bandwidths if (finding := wrong_rate(each, sample_rate_hz))][:1]

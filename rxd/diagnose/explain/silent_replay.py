@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from rxd.channel import Channel, LoraOptions
+from rxd.channel import Channel
 from rxd.diagnose.explain.advice import Finding, hz_flag
+from rxd.diagnose.explain.busiest_part import busiest_sample
 from rxd.diagnose.explain.failed_bursts import Failures
 from rxd.diagnose.explain.recording_faults import Excerpts, check_health
 from rxd.diagnose.explain.signal_notes import (
@@ -15,11 +16,10 @@ from rxd.diagnose.explain.signal_notes import (
     stray_finding,
     wrong_rate,
 )
-from rxd.diagnose.search.activity import busiest_sample
-from rxd.diagnose.search.bandwidths import STANDARD_HZ, roundest
-from rxd.diagnose.search.signals import Signal, inside_band
-from rxd.diagnose.search.survey import Survey, census, survey
-from rxd.diagnose.streams import Head, Stream
+from rxd.diagnose.search.bandwidths import STANDARD_HZ, inside_band, roundest
+from rxd.diagnose.search.signals import Signal
+from rxd.diagnose.search.survey import Survey, survey
+from rxd.diagnose.streams import Excerpt, Stream
 from rxd.units import format_hz, parse_hz
 
 # How much of a recording is searched, and how much is skimmed to choose that part.
@@ -149,28 +149,19 @@ def _mismatch(signal: Signal, attempt: Attempt) -> Finding | None:
 
 def _look(attempt: Attempt) -> tuple[Stream, Survey]:
     """The start of the recording, and what is in the busiest part of that."""
-    head, found = Head(attempt.stream, HEAD_SAMPLES[1]), attempt.found
-    if found is None:
-        busiest = 0 if (head.total_samples or 0) <= HEAD_SAMPLES[0] else busiest_sample(head)
-        first = max(
-            0, min((busiest or 0) - HEAD_SAMPLES[0] // 2, (head.total_samples or 0) - HEAD_SAMPLES[0])
-        )
-        found = Survey([], []) if busiest is None else survey(Head(head, HEAD_SAMPLES[0], first))
-    if found.signals or attempt.found:
-        return head, found
-    # The receiver hears far weaker frames than the search does, if it knows where to listen.
-    places = dict.fromkeys((each.frequency_hz, each.bandwidth_hz) for each in attempt.channels)
-    broad = [
-        Channel(*place, waveforms, lora=LoraOptions(invert_iq=len(waveforms) == 1))
-        for place in list(places)[:_MOST_CHANNELS]
-        for waveforms in (Channel().waveforms, Channel().waveforms[1:])
-    ]
-    return head, census(Head(head, HEAD_SAMPLES[0] // max(1, len(broad) // 4)), found, attempt.workers, broad)
+    head = Excerpt(attempt.stream, HEAD_SAMPLES[1])
+    if attempt.found:
+        return head, attempt.found
+    spare = (head.total_samples or 0) - HEAD_SAMPLES[0]
+    first = max(0, min((busiest_sample(head) or 0) - HEAD_SAMPLES[0] // 2, spare)) if spare > 0 else 0
+    places = dict.fromkeys(Channel(each.frequency_hz, each.bandwidth_hz) for each in attempt.channels)
+    part = Excerpt(head, HEAD_SAMPLES[0], first)
+    return head, survey(part, also=list(places)[:_MOST_CHANNELS], workers=attempt.workers)
 
 
 def explain(attempt: Attempt) -> Finding:
     """The likeliest reason. The time that this takes does not grow with the recording."""
-    start = Head(attempt.stream, HEAD_SAMPLES[0])
+    start = Excerpt(attempt.stream, HEAD_SAMPLES[0])
     health = {
         each.kind: each for each in check_health(start, Excerpts.of(start), attempt.format, attempt.path)
     }

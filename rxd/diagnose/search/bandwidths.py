@@ -19,6 +19,13 @@ _RADIO_RATES_HZ = tuple(
     )
     for rate in rates
 )
+_RATE_DOUBT = 1e-3  # relative: a measured bandwidth is at least this good
+
+
+def inside_band(offset_hz: float, bandwidth_hz: float, sample_rate_hz: float) -> float:
+    """The nearest offset at which a channel fits in the recording's band."""
+    room_hz = max(0, int(sample_rate_hz - bandwidth_hz) // 2)
+    return float(min(max(offset_hz, -room_hz), room_hz))
 
 
 def standard_near(bandwidth_hz: float, tolerance: float) -> float | None:
@@ -42,6 +49,6 @@ def likely_rates_hz(bandwidth_hz: float, sample_rate_hz: float) -> list[tuple[fl
         (rate_hz, usual_hz)
         for usual_hz in USUAL_HZ
         for rate_hz in _RADIO_RATES_HZ
-        if abs(bandwidth_hz * rate_hz / sample_rate_hz / usual_hz - 1) < 1e-3
-        and abs(rate_hz / sample_rate_hz - 1) > 2e-3
+        if abs(bandwidth_hz * rate_hz / sample_rate_hz / usual_hz - 1) < _RATE_DOUBT
+        and abs(rate_hz / sample_rate_hz - 1) > 2 * _RATE_DOUBT
     ]

@@ -1,6 +1,6 @@
 """Bursts sorted into signals, and the channels that decode those."""
 
-from bisect import bisect_left, insort
+import math
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -8,17 +8,18 @@ from statistics import median, median_high
 from typing import TypeVar
 
 from rxd.channel import SPREADING_FACTORS, Channel, LoraHeader, LoraOptions, RawFormat, WaveformName
-from rxd.diagnose.search.bandwidths import roundest
+from rxd.diagnose.search.bandwidths import inside_band, roundest
 from rxd.records import Burst, Outcome
 
 T = TypeVar("T")
 
-_SAME_CARRIER_HZ = 2000.0
-_CRYSTAL_HZ = 25e3  # how far from its channel a transmitter may be
-_GHOST_DB = 12.0  # a radio's mirror image and the harmonics of clipping are weaker by more than this
-_FAINT_DB = -10.0
-_HEADER_SYMBOLS = 8
-_NEIGHBOURS = 64
+HEADER_SYMBOLS = 8  # in both waveforms
+# One transmitter's bursts lie within this many hertz, and on a narrow channel within this share of it.
+_SAME_CARRIER_HZ, _SAME_CARRIER_SHARE = 2000.0, 1 / 8
+# A transmitter may lie this far from its channel (27 ppm at 915 MHz), but at most this share of its width.
+_CRYSTAL_HZ, _CRYSTAL_SHARE = 25e3, 1 / 5
+_ONE_CHANNEL_SHARE = 1 / 3  # of the bandwidth: carriers this close share a channel at no loss worth noting
+_ROUNDING_HZ, _ROUNDING_SHARE = 500.0, 1 / 100  # how far a channel may move for a rounder frequency
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,44 +44,21 @@ def symbol_samples(burst: Burst, sample_rate_hz: float) -> float:
     return (1 << burst.sf) * sample_rate_hz / burst.bandwidth_hz
 
 
+def slope_hz_per_s(burst: Burst) -> float:
+    return burst.bandwidth_hz**2 / (1 << burst.sf)
+
+
+def symbol_snr_db(burst: Burst) -> float:
+    """The SNR in one de-chirped symbol, which compares bursts of different SF."""
+    return burst.snr_db + 10 * math.log10(1 << burst.sf)
+
+
 def has_header(burst: Burst, sample_rate_hz: float) -> bool:
     """Whether more than a preamble was understood."""
     if burst.outcome in (Outcome.TRUNCATED, Outcome.SAMPLES_LOST):
         length = (burst.stop_sample - burst.data_start_sample) / symbol_samples(burst, sample_rate_hz)
-        return length > _HEADER_SYMBOLS + 0.5
+        return length > HEADER_SYMBOLS + 0.5
     return burst.outcome not in (Outcome.BAD_HEADER, Outcome.OVERLOADED, Outcome.INTERNAL_ERROR)
-
-
-def without_ghosts(bursts: Sequence[Burst], sample_rate_hz: float) -> list[Burst]:
-    """In order of time, less second hearings, mirror images, and pieces of frames taken for preambles.
-
-    Between equals, the earlier in `bursts` stays.
-    """
-
-    def explains(real: Burst, other: Burst) -> bool:
-        symbol = symbol_samples(real, sample_rate_hz)
-        if other.start_sample > real.stop_sample - symbol or other.stop_sample < real.start_sample + symbol:
-            return False
-        together = other.sf == real.sf and abs(other.data_start_sample - real.data_start_sample) < symbol / 2
-        apart = abs(carrier_hz(real) - carrier_hz(other)) / max(real.bandwidth_hz, other.bandwidth_hz)
-        weaker = other.rssi_dbfs < real.rssi_dbfs - _GHOST_DB
-        if other.packet:
-            same = bool(real.packet and real.packet.payload == other.packet.payload)
-            return together and same and (apart < 0.6 or weaker)
-        if has_header(other, sample_rate_hz):
-            return (together and apart < 0.6) or (weaker and (together or other.snr_db < _FAINT_DB))
-        slopes = (real.bandwidth_hz / other.bandwidth_hz) ** 2 * 2.0 ** (other.sf - real.sf)
-        return (weaker and (together or apart < 1)) or (apart < 1 and abs(slopes - 1) < 0.15)
-
-    def rank(burst: Burst) -> tuple[bool, bool, float]:
-        return not burst.packet, not has_header(burst, sample_rate_hz), -round(burst.rssi_dbfs / 6)
-
-    kept: list[Burst] = []
-    for burst in sorted(bursts, key=rank):
-        at = bisect_left(kept, burst.start_sample, key=lambda each: each.start_sample)
-        if not any(explains(real, burst) for real in kept[max(0, at - _NEIGHBOURS) : at + _NEIGHBOURS]):
-            insort(kept, burst, key=lambda each: each.start_sample)
-    return kept
 
 
 def commonest(values: Iterable[T | None]) -> T | None:
@@ -100,6 +78,18 @@ class Signal:
     bursts: tuple[Burst, ...]
     headerless: bool = False  # no burst has a header that can be read
     framing: Framing | None = None
+
+    @property
+    def kind(self) -> Hashable:
+        return self.waveform, self.bandwidth_hz, self.sf, self.inverted
+
+    @property
+    def decoded(self) -> bool:
+        return any(burst.packet for burst in self.bursts)
+
+    @property
+    def clearest(self) -> Burst:
+        return max(self.bursts, key=lambda burst: burst.snr_db)
 
     @property
     def snr_db(self) -> float:
@@ -163,7 +153,7 @@ def signals_of(bursts: Sequence[Burst], sample_rate_hz: float, center_hz: float)
         bursts,
         lambda burst: (burst.waveform, burst.bandwidth_hz, burst.sf, burst.inverted),
         carrier_hz,
-        lambda burst: min(_SAME_CARRIER_HZ, burst.bandwidth_hz / 8),
+        lambda burst: min(_SAME_CARRIER_HZ, _SAME_CARRIER_SHARE * burst.bandwidth_hz),
     ):
         first, offset_hz = cluster[0], median(map(carrier_hz, cluster)) - center_hz
         ordered = tuple(sorted(cluster, key=lambda burst: burst.start_sample))
@@ -182,11 +172,6 @@ def needs_swap(signals: Sequence[Signal]) -> bool:
     return counts[True] > counts[False]
 
 
-def inside_band(offset_hz: float, bandwidth_hz: float, sample_rate_hz: float) -> float:
-    room_hz = max(0, int(sample_rate_hz - bandwidth_hz) // 2)
-    return float(min(max(offset_hz, -room_hz), room_hz))
-
-
 def channels_for(
     signals: Sequence[Signal], sample_rate_hz: float, center_hz: float, *, broad: bool = False
 ) -> list[Channel]:
@@ -200,13 +185,13 @@ def channels_for(
         (each for each in signals if not each.swapped and (each.sf >= 7 or each.framing)),
         lambda each: (each.bandwidth_hz, each.inverted, each.framing, each.framing and each.sf),
         lambda each: each.offset_hz,
-        lambda each: min(each.bandwidth_hz / 3, 2 * _CRYSTAL_HZ),
+        lambda each: min(_ONE_CHANNEL_SHARE * each.bandwidth_hz, 2 * _CRYSTAL_HZ),
     ):
         first, low_hz, high_hz = cluster[0], cluster[0].offset_hz, cluster[-1].offset_hz
-        slack_hz = min(first.bandwidth_hz / 100, 500.0) + (high_hz - low_hz) / 8
+        slack_hz = min(_ROUNDING_SHARE * first.bandwidth_hz, _ROUNDING_HZ) + (high_hz - low_hz) / 8
         middle_hz = center_hz + (low_hz + high_hz) / 2
         offset_hz = roundest(middle_hz - slack_hz, middle_hz + slack_hz) - center_hz
-        if broad and max(-low_hz, high_hz) < min(first.bandwidth_hz / 5, _CRYSTAL_HZ):
+        if broad and max(-low_hz, high_hz) < min(_CRYSTAL_SHARE * first.bandwidth_hz, _CRYSTAL_HZ):
             offset_hz = 0.0
         framing = first.framing or Framing()
         waveforms = tuple(sorted({each.waveform for each in cluster}, reverse=True))

@@ -1,104 +1,185 @@
-"""From a recording to its signals: search, confirm, and then if wanted hear every burst."""
+"""From a recording to its signals.
 
-from collections.abc import Sequence
+The receiver listens on a grid of channels over the whole band, and then to any other chirps that can be
+measured. What it hears is sorted into signals. Only the receiver ever says that a signal is there.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from rxd.channel import Channel
-from rxd.config.channel import MAX_CHANNELS
-from rxd.diagnose.search.candidates import Candidate, search
-from rxd.diagnose.search.confirm import confirm, receivable
-from rxd.diagnose.search.framing import find_framings
-from rxd.diagnose.search.signals import Signal, channels_for, has_header, signals_of, without_ghosts
-from rxd.diagnose.search.stretches import mirror_burst
-from rxd.diagnose.streams import Stream, Swapped, numbered
-from rxd.records import Burst, Tracks
-from rxd.scheduling import Receiver
+from rxd.diagnose.search.chirp_meter.candidates import find_candidates
+from rxd.diagnose.search.chirp_meter.measure import Chirps
+from rxd.diagnose.search.framing import find_framing
+from rxd.diagnose.search.ghosts import unexplained, without_ghosts
+from rxd.diagnose.search.grid import grid
+from rxd.diagnose.search.listening import listen
+from rxd.diagnose.search.other_bandwidths import hear_candidates, strays_among
+from rxd.diagnose.search.signals import (
+    Signal,
+    carrier_hz,
+    channels_for,
+    has_header,
+    signals_of,
+    symbol_snr_db,
+)
+from rxd.diagnose.search.symbols import Symbols, read_symbols
+from rxd.diagnose.streams import Stream, Watched
+from rxd.records import Burst, Outcome, Tracks
 
-MOST_BURSTS = 5000
-MOST_DETAILED = 40
-_MOST_HEADERLESS = 8
+MOST_BURSTS = 5000  # kept from one reading of the recording, which bounds the memory
+MOST_DETAILED = 40  # bursts that keep their inner signals, for the report
+_MOST_UNDECODED = 32  # signals without a packet whose symbols are read again
+_SAME_SIGNAL = 1 / 3  # of the bandwidth: carriers this close are heard by one channel
+_MISTUNED = 0.1  # a bandwidth that is off by less than this share may still find a strong preamble
+_CLEAR_SYMBOL_DB = 12.0  # the SNR in a symbol from which its peak is reliably the highest bin
 _NO_TRACKS = Tracks(np.zeros(0), np.zeros(0), np.zeros(0))
 
 
 @dataclass(frozen=True, slots=True)
 class Survey:
     signals: list[Signal]
-    strays: list[Candidate]  # chirps in which the receiver found no preamble
-    complete: bool = True  # false if there were too many candidates or bursts to keep
+    strays: list[Chirps]  # chirps in which the receiver found no preamble
+    complete: bool = True  # false if there were too many signals or bursts to keep
 
 
-def survey(stream: Stream) -> Survey:
-    """The signals in a stream that can be read again, each with its first few bursts."""
-    searched = search(stream)
-    bursts, strays = confirm(stream, searched.candidates)
-    signals = signals_of(bursts, stream.sample_rate_hz, stream.center_hz)
-    return Survey(_framed(stream, signals), strays, not searched.dropped)
+def _light(burst: Burst) -> Burst:
+    """A burst without its arrays, which take far more memory than the rest."""
+    return replace(burst, detail=None, tracks=_NO_TRACKS, constellation=None)
 
 
-def _framed(stream: Stream, signals: Sequence[Signal]) -> list[Signal]:
-    unknown = [i for i, signal in enumerate(signals) if signal.headerless][:_MOST_HEADERLESS]
-    clearest = [max(signals[i].bursts, key=lambda burst: burst.snr_db) for i in unknown]
-    framings = dict(zip(unknown, find_framings(stream, clearest), strict=True))
-    return [replace(signal, framing=framings.get(i)) for i, signal in enumerate(signals)]
+def _bounded(bursts: Iterable[Burst]) -> list[Burst]:
+    """The first bursts, and after those only the first packet of each further kind."""
+    kept: list[Burst] = []
+    kinds = set()
+    for burst in bursts:
+        place = round(carrier_hz(burst) / (_SAME_SIGNAL * burst.bandwidth_hz))
+        kind = (burst.waveform, burst.sf, place) if burst.packet else None
+        if len(kept) < MOST_BURSTS or kind not in kinds:
+            kept.append(_light(burst))
+            kinds.add(kind)
+    return kept
 
 
-def with_default(channels: Sequence[Channel], stream: Stream) -> tuple[Channel, ...]:
-    """`channels` and the usual one at the centre, which hears frames far too weak for the search."""
-    default = Channel(stream.center_hz)
-    fits = receivable(default.bandwidth_hz, stream.sample_rate_hz)
-    return tuple(dict.fromkeys([*[default] * fits, *channels]))[:MAX_CHANNELS]
+def _is_mistuned(signal: Signal, others: Sequence[Signal]) -> bool:
+    """Whether a signal without packets is one that has some, heard with a slightly wrong bandwidth."""
+    return any(
+        other.decoded
+        and other.sf == signal.sf
+        and 0 < abs(other.bandwidth_hz / signal.bandwidth_hz - 1) < _MISTUNED
+        and abs(other.offset_hz - signal.offset_hz) < signal.bandwidth_hz
+        for other in others
+    )
 
 
-def _hear_all(stream: Stream, channels: Sequence[Channel], workers: int) -> tuple[list[Burst], bool]:
-    receiver = Receiver(channels, stream.sample_rate_hz, stream.center_hz, workers=workers, detail=True)
-    bursts: list[Burst] = []
-    try:
-        for _, samples in numbered(stream) if channels else ():
-            for burst in receiver.feed(samples, more_at_hand=True):
-                plain = len(bursts) >= 2 * MOST_DETAILED
-                bursts.append(replace(burst, detail=None, tracks=_NO_TRACKS) if plain else burst)
-            if len(bursts) >= MOST_BURSTS:
-                return bursts, False
-        return bursts + receiver.finish(), True
-    finally:
-        receiver.close()
+def _is_real(signal: Signal, symbols: Symbols) -> bool:
+    """A burst that is too faint for its symbols to stand out singly has only its header to show."""
+    too_faint = symbol_snr_db(symbols.burst) < _CLEAR_SYMBOL_DB
+    return symbols.follow_preamble or (too_faint and not signal.headerless)
 
 
-def census(stream: Stream, found: Survey, workers: int = 1, also: Sequence[Channel] = ()) -> Survey:
-    """The same signals with all their bursts, and any others that their channels, or `also`, hear."""
+def _real_signals(stream: Stream, bursts: Sequence[Burst]) -> tuple[list[Signal], bool]:
+    """The signals that `bursts` stand for, and whether there was room to examine them all.
+
+    A packet proves a signal. Anything less may be a piece of some other signal, or of one that is the other
+    way up, so its symbols are read again to see whether data follows the preamble.
+    """
     rate_hz, center_hz = stream.sample_rate_hz, stream.center_hz
-    channels = with_default([*channels_for(found.signals, rate_hz, center_hz, broad=True), *also], stream)
-    bursts, complete = _hear_all(stream, channels, workers)
-    if swapped := [signal.mirrored() for signal in found.signals if signal.swapped]:
-        more, whole = _hear_all(
-            Swapped(stream), channels_for(swapped, rate_hz, center_hz, broad=True), workers
-        )
-        bursts += [mirror_burst(burst, center_hz) for burst in more]
-        complete &= whole
+    packets = without_ghosts([each for each in bursts if each.packet], rate_hz)
+    failures = [each for each in bursts if each.outcome is Outcome.BAD_HEADER or has_header(each, rate_hz)]
+    failures = unexplained([each for each in failures if not each.packet], packets, rate_hz)
+    signals = signals_of([*packets, *failures], rate_hz, center_hz)
+    doubtful = [each for each in signals if not each.decoded and not _is_mistuned(each, signals)]
+    doubtful.sort(key=lambda signal: -symbol_snr_db(signal.clearest))
+    examined = doubtful[:_MOST_UNDECODED]
+    readings = read_symbols(stream, [signal.clearest for signal in examined])
+    proven = [burst for signal in signals if signal.decoded for burst in signal.bursts]
+    likely = [
+        (signal, symbols)
+        for signal, symbols in zip(examined, readings, strict=True)
+        if _is_real(signal, symbols)
+    ]
+    kept = without_ghosts(proven + [burst for signal, _ in likely for burst in signal.bursts], rate_hz)
+
+    def framed(signal: Signal) -> Signal:
+        if not signal.headerless:
+            return signal
+        own = (symbols for each, symbols in likely if any(burst is signal.clearest for burst in each.bursts))
+        symbols = next(own, None)
+        return replace(signal, framing=find_framing(stream, symbols) if symbols else None)
+
+    return [framed(signal) for signal in signals_of(kept, rate_hz, center_hz)], len(examined) == len(doubtful)
+
+
+def survey(
+    stream: Stream,
+    *,
+    also: Sequence[Channel] = (),
+    workers: int = 1,
+    on_progress: Callable[[float], None] = lambda share: None,
+) -> Survey:
+    """The signals in a stream that can be read again. `also` are channels to try besides the grid's.
+
+    `on_progress` is told the share of the work that is done.
+    """
+    groups = [*grid(stream), *([also] if also else [])]
+    readings = [(channels, mirrored) for channels in groups for mirrored in (False, True)]
+
+    def watched(reading: int) -> Stream:
+        """The meter's reading is the last. Each takes about as long as another."""
+        total = max(stream.total_samples or 0, 1)
+        return Watched(stream, lambda done: on_progress((reading + done / total) / (len(readings) + 1)))
+
+    bursts: list[Burst] = []
+    for reading, (channels, mirrored) in enumerate(readings):
+        bursts += _bounded(listen(watched(reading), channels, mirrored=mirrored, workers=workers))
+    candidates, all_listed = find_candidates(watched(len(readings)), [each for each in bursts if each.packet])
+    signals, all_examined = _real_signals(stream, bursts + hear_candidates(stream, candidates))
+    strays = strays_among(candidates, [burst for signal in signals for burst in signal.bursts], stream)
+    return Survey(signals, strays, all_listed and all_examined)
+
+
+def _alike(first: Signal, second: Signal) -> bool:
+    return (
+        first.kind == second.kind
+        and abs(first.offset_hz - second.offset_hz) < _SAME_SIGNAL * first.bandwidth_hz
+    )
+
+
+def census(stream: Stream, found: Survey, workers: int = 1) -> Survey:
+    """The same signals heard again on their own channels, with every burst, and the first ones in detail."""
+    rate_hz, center_hz = stream.sample_rate_hz, stream.center_hz
+    upright = channels_for(found.signals, rate_hz, center_hz, broad=True)
+    swapped = channels_for(
+        [each.mirrored() for each in found.signals if each.swapped], rate_hz, center_hz, broad=True
+    )
+    swapped = [replace(each, frequency_hz=2 * center_hz - each.frequency_hz) for each in swapped]
+    bursts: list[Burst] = []
+    complete = found.complete
+    for channels, mirrored in ((upright, False), (swapped, True)):
+        for count, burst in enumerate(
+            listen(stream, channels, mirrored=mirrored, workers=workers, detail=True)
+        ):
+            if count == MOST_BURSTS:
+                complete = False
+                break
+            # Twice as many as are drawn keep their detail, since some will turn out to be ghosts.
+            bursts.append(burst if count < 2 * MOST_DETAILED else _light(burst))
 
     def origin(signal: Signal) -> Signal | None:
-        kind = signal.waveform, signal.bandwidth_hz, signal.sf, signal.inverted
-        alike = (
-            each
-            for each in found.signals
-            if (each.waveform, each.bandwidth_hz, each.sf, each.inverted) == kind
-            and abs(each.offset_hz - signal.offset_hz) < signal.bandwidth_hz / 3
-        )
+        alike = (each for each in found.signals if _alike(each, signal))
         return min(alike, key=lambda each: abs(each.offset_hz - signal.offset_hz), default=None)
 
-    # A preamble alone is too easily a piece of something else, unless the search saw its chirps.
-    bursts = [
-        burst
-        for burst in bursts
-        if has_header(burst, rate_hz) or origin(signals_of([burst], rate_hz, center_hz)[0])
-    ]
-    bursts = without_ghosts([*bursts, *(burst for each in found.signals for burst in each.bursts)], rate_hz)
+    heard = [each for each in signals_of(bursts, rate_hz, center_hz) if each.decoded or origin(each)]
+    # No channel hears SF5 or SF6 whose framing is unknown, so those keep the bursts that the survey found.
+    unheard = [each for each in found.signals if not any(_alike(each, other) for other in heard)]
+    bursts = without_ghosts([burst for signal in heard + unheard for burst in signal.bursts], rate_hz)
     signals = [
         replace(signal, headerless=True, framing=first.framing)
         if (first := origin(signal)) and first.framing
         else signal
         for signal in signals_of(bursts, rate_hz, center_hz)
     ]
-    return Survey(signals, found.strays, complete and found.complete)
+    return Survey(signals, found.strays, complete)

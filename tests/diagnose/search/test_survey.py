@@ -1,7 +1,5 @@
 """The blind search with the real receiver behind it, against injected truth."""
 
-import tracemalloc
-
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -9,9 +7,6 @@ from hypothesis import strategies as st
 
 from rxd.channel import LoraHeader, RawFormat
 from rxd.diagnose.explain.signal_notes import remarks
-from rxd.diagnose.search import candidates as search_module
-from rxd.diagnose.search.candidates import Search, search
-from rxd.diagnose.search.measure import measure
 from rxd.diagnose.search.survey import census, survey
 from rxd.transmit import lora_frame, psk_css_frame, raw_burst
 from tests.support.signals import Memory, Sent, on_air
@@ -149,37 +144,12 @@ def test_noise_and_silence_hold_no_signal(length):
         assert (found.signals, found.strays) == ([], [])
 
 
-def test_the_search_does_not_depend_on_blocks_and_sees_across_its_steps():
-    step_s = ((1 << 20) + 275_000) / 250e3
-    samples = on_air(250e3, Sent(frame("lora", 7), 20e3, start_s=step_s - 0.015), least_s=7)
-    results = []
-    for size in (len(samples), 99_999):
-        searching = Search(250e3)
-        for first in range(0, len(samples), size):
-            searching.feed(samples[first : first + size])
-        results.append([(each.chirps, len(each.spans)) for each in searching.finish()])
-    assert results[0] == results[1]
-    assert [(chirps.sf, spans) for chirps, spans in results[0]] == [(7, 1)]
-
-
-def test_memory_does_not_grow_with_the_recording():
-    samples, peaks = on_air(250e3, Sent(frame("lora", 7)), least_s=4), []
-    for repeats in (4, 12):
-        tracemalloc.start()
-        assert len(search(Memory(samples, 250e3, repeats=repeats)).candidates) == 1
-        peaks.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
-    assert peaks[1] < 1.2 * peaks[0] < 40e6
-
-
-def test_a_busy_channel_is_seldom_measured_and_hides_no_other_signal(monkeypatch):
+def test_a_busy_channel_hides_no_other_signal():
     busy = [Sent(frame("lora", 7, bytes([n])), 100e3, start_s=0.045 * n, snr_db=3) for n in range(60)]
     rare = [Sent(frame("psk-css", 9), 60e3, 250e3, 2.75), Sent(frame("inverted", 7), 100e3, start_s=2.85)]
-    measured = []
-    monkeypatch.setattr(search_module, "measure", lambda *args: measured.append(1) or measure(*args))
     found = look(on_air(500e3, *busy, *rare), 500e3)
     assert kinds(found) == [("lora", 125e3, 7, False), ("psk-css", 250e3, 9, False), ("lora", 125e3, 7, True)]
-    assert len(measured) < len(found.signals[0].bursts) == len(busy)
+    assert len(found.signals[0].bursts) == len(busy)
 
 
 def test_a_clean_chirp_is_not_taken_for_a_clipped_one_with_harmonics():

@@ -14,7 +14,7 @@ import scipy.fft
 
 from rxd.arrays import Floats, Samples, Singles
 from rxd.diagnose.search.bandwidths import roundest, standard_near
-from rxd.diagnose.search.probes import Glimpse, dechirper, power_of, taper
+from rxd.diagnose.search.chirp_meter.glimpses import Glimpse, dechirper, power_of, taper
 
 _REACH_UNITS = 130  # either side of a glimpse: two symbols at SF12
 _WIDTH_UNITS = 144  # which holds an SF12 band on either side of it

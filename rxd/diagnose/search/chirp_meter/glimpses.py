@@ -145,13 +145,13 @@ def _test_slices(spectra: Samples, rows: Ints, centres: Ints, starts: Ints) -> l
     ]
 
 
-def probe(samples: Samples, origin: int, start: int, stop: int, sample_rate_hz: float) -> list[Glimpse]:
-    """Glimpses from the windows that begin from `start` to `stop`. `samples` begin at sample `origin`."""
+def find_glimpses(samples: Samples, origin: int, step: range, sample_rate_hz: float) -> list[Glimpse]:
+    """Glimpses from the windows that begin within `step`. `samples` begin at sample `origin`."""
     glimpses: list[Glimpse] = []
     for length in window_lengths(sample_rate_hz):
-        starts = window_starts(length, start, min(stop, origin + len(samples) - length + 1))
-        step = max(4, _BATCH_SAMPLES // length)
-        for batch in (starts[i : i + step] for i in range(0, len(starts), step)):
+        starts = window_starts(length, step.start, min(step.stop, origin + len(samples) - length + 1))
+        rows_at_once = max(4, _BATCH_SAMPLES // length)
+        for batch in (starts[i : i + rows_at_once] for i in range(0, len(starts), rows_at_once)):
             windows = windows_at(samples, batch - origin, length)
             windows *= taper(length)
             spectra = scipy.fft.fft(windows, overwrite_x=True)
