@@ -98,7 +98,9 @@ def network_names(value: Any) -> tuple[Network, ...]:
     """The networks in a list, or in a text with commas. `all` and `none` are understood."""
     words = fold_case(value.split(",") if isinstance(value, str) else value)
     if not isinstance(words, list) or not all(word in (*NETWORKS, "all", "none") for word in words):
-        raise InputError(f"the networks that rxd can read are {', '.join(NETWORKS)}, or say all or none")
+        is_path = isinstance(value, str) and re.search(r"[./]", value)
+        hint = "; a file or an endpoint goes before --decode" if is_path else ""
+        raise InputError(f"must be any of {', '.join(NETWORKS)}, or all, or none{hint}")
     return tuple(name for name in NETWORKS if name in words or "all" in words)
 
 

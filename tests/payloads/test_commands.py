@@ -9,6 +9,8 @@ import sys
 import pytest
 
 from rxd.cli.main import main
+from rxd.config.decode import network_names
+from rxd.errors import InputError
 from tests.support import networks
 from tests.support.bursts import ANY_PORT, CLOCK, WAIT_S, make_burst, message_validator, open_outputs
 
@@ -91,3 +93,8 @@ def test_listen_decodes_with_keys_that_the_daemon_lacks(folder):
             finally:
                 listener.kill()
             assert listener.stdout.read().endswith('meshtastic  !11223344 > all on Shed: "private"\n')
+
+
+def test_a_file_after_a_bare_decode_flag_is_explained():
+    with pytest.raises(InputError, match="goes before --decode"):
+        network_names("mesh.sigmf-meta")
