@@ -1,13 +1,18 @@
 """From `[source]` to a source."""
 
+from collections.abc import Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 
 import numpy as np
 import structlog
 
+from rxd.channel import Channel
 from rxd.config import Config, check_channels
+from rxd.config.source import SourceConfig
 from rxd.config.tuning import tuning_notes
 from rxd.service.supervisor import Input
+from rxd.sources.swapped import SwappedSource
 
 log = structlog.get_logger()
 
@@ -16,13 +21,29 @@ def open_input(config: Config, resources: ExitStack) -> Input:
     """Check what can be checked without a radio. A file is opened now, and closed with `resources`."""
     section = config.source
     section.check_runnable()
-    if unused := section.unused_keys():
+    unused, remarks = section.unused_keys(), []
+    if unused:
         log.warning(f"these keys have no effect on a {section.kind} source", keys=unused)
-    if section.kind == "file" and config.channels():
-        return _file(config, resources)
-    rate_hz, center_hz = config.tuning()  # also refuses a config with no channel
-    for remark in tuning_notes(config.channels(), config.radio, rate_hz, center_hz) if config.radio else ():
-        log.warning(remark)
+    if section.kind == "simulated":
+        input_ = _simulated(config)
+    elif section.kind == "file" and config.channels():
+        input_ = _file(config, resources)
+    else:
+        rate_hz, center_hz = config.tuning()  # also refuses a config with no channel
+        remarks = tuning_notes(config.channels(), section.radio or "", rate_hz, center_hz)
+        for remark in remarks:
+            log.warning(remark)
+        input_ = radio_input(section, config.channels(), rate_hz, center_hz)
+    remarks += [f"source.{key} has no effect on a {section.kind} source" for key in unused]
+    swapped = section.swap_iq and "swap_iq" not in unused
+    source = SwappedSource(input_.source) if swapped else input_.source
+    return replace(input_, source=source, remarks=tuple(remarks))
+
+
+def radio_input(
+    section: SourceConfig, channels: Sequence[Channel], rate_hz: float, center_hz: float
+) -> Input:
+    """A radio that has not been opened yet."""
     if section.kind == "pluto":
         from rxd.sources.pluto import PlutoSource
 
@@ -30,10 +51,17 @@ def open_input(config: Config, resources: ExitStack) -> Input:
     if section.kind == "soapy":
         from rxd.sources.soapy import SoapySource
 
-        return Input(SoapySource(section, rate_hz, center_hz))
+        return Input(SoapySource(section, rate_hz, center_hz, channels))
+    from rxd.sources.rtl_tcp import RtlTcpSource
 
+    source = RtlTcpSource(section, rate_hz, center_hz)
+    return Input(source, link=source.health)
+
+
+def _simulated(config: Config) -> Input:
     from rxd.sources.simulated import SimulatedSource, endless_traffic
 
+    section, (rate_hz, center_hz) = config.source, config.tuning()
     rng = np.random.default_rng(section.seed)
     traffic = endless_traffic(config.channels(), section.snr_db, section.interval_s, rng)
     widest_hz = max(channel.bandwidth_hz for channel in config.channels())

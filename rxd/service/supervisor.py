@@ -18,16 +18,18 @@ from rxd.logs import Throttle
 from rxd.service.clock import time_after
 from rxd.service.pipeline import Pipeline
 from rxd.service.timeline import Timeline
-from rxd.sources.base import Block, Source, SourceError, StreamInfo
+from rxd.sources.base import Block, LinkHealth, Source, SourceError, StreamInfo
 
 log = structlog.get_logger()
 
-FIRST_RETRY_S = 0.25
+FIRST_RETRY_S = 0.25  # the wait before reopening doubles from this
 LONGEST_RETRY_S = 5.0
 _STEADY_S = 1.0  # a stream that ran this long was healthy, and the back-off starts again
-_EMPTY_READ_S = 0.01  # a driver's timeout may return at once
-_CLIPPED = 0.99  # of full scale; 127/128 counts
-_ABSURD = 1e12
+_EMPTY_READ_S = 0.01  # an empty read is made to last this long, since a driver may time out at once
+_CLIPPED = 0.99  # of full scale: just under 127/128, the highest value of an 8-bit radio
+_ABSURD = 1e12  # no radio gives such a value, and the receiver's sums of squares would overflow on it
+_REPEAT_WARNING_S = 60.0  # a failure that stays the same is logged this often
+_HEARTBEAT_S = 0.1  # between signs of life while waiting to reopen
 
 
 class SourceState(enum.StrEnum):
@@ -49,6 +51,8 @@ class Input:
     live: bool = True  # its times come from the host's clock, and not from `start_time`
     start_time: datetime | None = None
     full_scale_known: bool = True  # false for floating-point files, which come at any scale
+    link: LinkHealth | None = None  # of a source on the network
+    remarks: tuple[str, ...] = ()  # what is amiss in the set-up, though it is no error
 
 
 @dataclass(frozen=True, slots=True)
@@ -86,7 +90,7 @@ class Supervisor:
         self._stall_timeout_s = stall_timeout_s
         self._max_backlog_s = max_backlog_s
         self._stopping = threading.Event()
-        self._repeated_failure = Throttle(60)
+        self._repeated_failure = Throttle(_REPEAT_WARNING_S)
         self._lost_elsewhere = 0  # by earlier streams, or by a file
         self._overflows = 0
         self._earlier_overruns = 0
@@ -97,6 +101,8 @@ class Supervisor:
         self.samples_received = 0
         self.samples_clipped = 0
         self.reconnects = 0
+        self.stalls = 0  # times that the source was reopened because it had gone silent
+        self.link = input_.link
 
     @property
     def samples_dropped(self) -> int:
@@ -168,6 +174,7 @@ class Supervisor:
             self._store(stream, block, asked_s, arrival_s)
             if len(block.samples) == 0:
                 if arrival_s - self.last_samples_s > self._stall_timeout_s:
+                    self.stalls += 1
                     raise SourceError(f"no samples for {self._stall_timeout_s:g} s")
                 self._stopping.wait(asked_s + _EMPTY_READ_S - arrival_s if block.lost_before == 0 else 0)
         if stream.timeline:
@@ -200,7 +207,9 @@ class Supervisor:
 
     def _store(self, stream: Stream, block: Block, asked_s: float, arrival_s: float) -> None:
         if stream.timeline:
-            stream.timeline.add(block, asked_s, arrival_s)
+            # Samples that waited in a server's queue get the time at which they were on the air.
+            late_s = self.link.lag_s if self.link and self.link.lagging else 0.0
+            stream.timeline.add(block, asked_s - late_s, arrival_s - late_s)
         else:
             lost = 1 if block.lost_before is None else block.lost_before
             self._lost_elsewhere += lost
@@ -228,7 +237,7 @@ class Supervisor:
         until = time.monotonic() + duration_s
         while (now := time.monotonic()) < until and not self._stopping.is_set():
             self.heartbeat_s = now
-            self._stopping.wait(min(until - now, 0.1))
+            self._stopping.wait(min(until - now, _HEARTBEAT_S))
 
     def _enter(self, state: SourceState, error: str | None = None) -> None:
         if (state, error) != (self.state, self.error):

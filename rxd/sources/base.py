@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Protocol
 
-from rxd.arrays import Samples
+from rxd.blocks import Block as Block
 
 
 class SourceError(Exception):
@@ -19,12 +19,16 @@ class StreamInfo:
     description: str
 
 
-@dataclass(frozen=True, slots=True)
-class Block:
-    """Consecutive samples at full scale 1.0. They stay valid until the next read."""
+@dataclass(slots=True)
+class LinkHealth:
+    """What a network source knows of its link. The source updates it, and any thread may read it."""
 
-    samples: Samples  # empty after a timeout
-    lost_before: int | None = 0  # samples missing just before these; None: some, of unknown number
+    lag_s: float = 0.0  # how long the newest samples waited on their way
+    lagging: bool = False  # the lag is too long to be jitter
+    lag_resets: int = 0  # connections given up because of their lag
+    wrong_greetings: int = 0
+    missing_greetings: int = 0
+    split_samples: int = 0  # reads that ended between an I and its Q, which loses nothing
 
 
 class Source(Protocol):

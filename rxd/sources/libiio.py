@@ -1,5 +1,6 @@
 """Loading libiio and its Python packages, finding Plutos with it, and reading its errors."""
 
+import contextlib
 import ctypes
 import ctypes.util
 import errno
@@ -18,17 +19,32 @@ _LIBRARY = "iio"
 
 
 def _library_name() -> str:
-    name = ctypes.util.find_library(_LIBRARY)
-    if name is None:
-        raise InputError("a Pluto needs libiio; install it with: sudo apt install libiio0")
-    return name
+    """The library with the 0.x interface. libiio 1.x has another, and offers this one beside it."""
+    for name in (f"lib{_LIBRARY}.so.0", ctypes.util.find_library(_LIBRARY)):
+        with contextlib.suppress(OSError):
+            if name and hasattr(ctypes.CDLL(name), "iio_create_scan_block"):  # which 1.x has dropped
+                return name
+    raise InputError(
+        "a Pluto needs libiio 0.x, or 1.x built with its compatibility layer; "
+        "install it with: sudo apt install libiio0"
+    )
+
+
+def _import_binding() -> None:
+    """Import pylibiio over the 0.x library. By itself it would take the newest library that it finds."""
+    name, find_library = _library_name(), ctypes.util.find_library
+    ctypes.util.find_library = lambda wanted: name if wanted == _LIBRARY else find_library(wanted)  # type: ignore[assignment]
+    try:
+        importlib.import_module("iio")
+    finally:
+        ctypes.util.find_library = find_library
 
 
 def import_adi() -> Any:
     """pyadi-iio, or an `InputError` with the command that installs what is missing."""
-    if "adi" not in sys.modules:
-        _library_name()
     try:
+        if "adi" not in sys.modules:
+            _import_binding()
         return importlib.import_module("adi")
     except (ImportError, AttributeError, OSError) as error:  # the last two: a binding for another libiio
         raise InputError(
@@ -40,6 +56,8 @@ def import_adi() -> Any:
 def explain(error: BaseException) -> str:
     """The real cause, which pyadi-iio hides behind "No device found"."""
     cause = error.__context__ if type(error) is Exception and error.__context__ else error
+    if isinstance(cause, KeyError):
+        return f"its firmware lacks the attribute {cause}; update it"
     if not isinstance(cause, OSError):
         return str(cause)
     if cause.errno == errno.EPIPE:

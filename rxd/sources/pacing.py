@@ -3,7 +3,7 @@
 import math
 import time
 
-BLOCK_S = 0.01
+BLOCK_S = 0.01  # adds little to a packet's delay, and is long enough to cost little
 
 
 class Pacer:

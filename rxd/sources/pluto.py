@@ -3,7 +3,7 @@
 import contextlib
 import errno
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -13,20 +13,23 @@ from rxd.config.source import PLUTO_FACTORY_URI, PLUTO_MAX_RATE_HZ, PLUTO_MIN_RA
 from rxd.errors import InputError
 from rxd.sources import libiio
 from rxd.sources.base import Block, SourceError, StreamInfo
-from rxd.sources.limits import Span, checked_gain_db
+from rxd.sources.limits import Span, checked_gain_db, nominal_frequency_hz, nominal_rate_hz
 from rxd.units import format_hz, format_rate
 
 log = structlog.get_logger()
 
 NOMINAL_CRYSTAL_HZ = 40e6
-_FULL_SCALE = 2048  # 12 bits
-_MIN_BANDWIDTH_HZ, _MAX_BANDWIDTH_HZ = 200e3, 56e6
+TUNING_RANGE = "a stock one tunes 325 MHz to 3.8 GHz"
+_FULL_SCALE = 2048  # samples are 12 signed bits, in the low end of each 16-bit word
+MIN_BANDWIDTH_HZ, _MAX_BANDWIDTH_HZ = 200e3, 56e6
 _SUSTAINED_RATE_HZ = 5e6  # about what USB 2.0 carries without gaps
 # The radio gets half of this, which must exceed two of the longest buffers. A dead link costs twice this.
-_TIMEOUT_MS = 1500
-_STATUS_REGISTER = 0x80000088
+TIMEOUT_MS = 1500
+# Register 0x88 of the FPGA's converter cores. A bit stays set until a 1 is written to it.
+STATUS_REGISTER = 0x80000088
 _OVERFLOW_BIT = 0x4
 _ALL_STATUS_BITS = 0x6
+BUFFER_STEP_SAMPLES = 4  # the DMA engine moves several samples at a time
 
 
 class GapLocator:
@@ -59,7 +62,7 @@ class GapLocator:
 
 
 @contextlib.contextmanager
-def _refusal(setting: str, advice: str) -> Iterator[None]:
+def refusal(setting: str, advice: str) -> Iterator[None]:
     """The radio answers a value that it cannot take with EINVAL, and a retry would not help."""
     try:
         yield
@@ -69,10 +72,31 @@ def _refusal(setting: str, advice: str) -> Iterator[None]:
         raise InputError(f"the Pluto refuses {setting}; {advice}") from None
 
 
-class PlutoSource:
-    """A `Source`. A libiio context never reconnects, so each `open` builds everything anew."""
+def set_rate(radio: Any, rate_hz: float) -> float:
+    """Set the one rate that serves both directions, and return the rate that the radio took."""
+    with refusal(format_rate(rate_hz), "it takes 521 kS/s to 61.44 MS/s"):
+        if not PLUTO_MIN_RATE_HZ <= rate_hz <= PLUTO_MAX_RATE_HZ:
+            raise OSError(errno.ERANGE, "out of range")
+        radio.sample_rate = round(rate_hz)
+    if rate_hz > _SUSTAINED_RATE_HZ:
+        log.warning("a Pluto's USB link loses samples above about 5 MS/s", sample_rate_hz=rate_hz)
+    return nominal_rate_hz(rate_hz, float(radio.sample_rate))
 
-    def __init__(self, config: SourceConfig, sample_rate_hz: float, center_hz: float) -> None:
+
+class PlutoSource:
+    """A `Source`. A libiio context never reconnects, so each `open` builds everything anew.
+
+    `shared` gives the connection of a transmitter on the same Pluto, since USB allows only one.
+    """
+
+    def __init__(
+        self,
+        config: SourceConfig,
+        sample_rate_hz: float,
+        center_hz: float,
+        shared: Callable[[], Any] | None = None,
+    ) -> None:
+        self._shared = shared
         self._config = config
         self._sample_rate_hz = sample_rate_hz
         self._center_hz = center_hz
@@ -89,7 +113,7 @@ class PlutoSource:
         if uri == "usb:" and self._config.serial:
             uri = libiio.usb_uri(self._config.serial, libiio.scan("usb"))
         try:
-            self._radio = adi.Pluto(uri)
+            self._radio = self._shared() if self._shared else adi.Pluto(uri)
             return self._configure(uri)
         except InputError as error:
             failure: Exception = InputError(str(error))
@@ -122,25 +146,26 @@ class PlutoSource:
 
     def _configure(self, uri: str) -> StreamInfo:
         config, radio = self._config, self._radio
-        radio.ctx.set_timeout(_TIMEOUT_MS)
+        radio.ctx.set_timeout(TIMEOUT_MS)
         serial = radio.ctx.attrs.get("hw_serial", "")
         if config.serial and serial and serial.lower() != config.serial.lower():
             raise SourceError(f"its serial is {serial}, not {config.serial}")
         self._set_crystal()
         rate_hz = self._set_rate()
-        with _refusal(f"a centre of {format_hz(self._center_hz)}", "a stock one tunes 325 MHz to 3.8 GHz"):
+        with refusal(f"a centre of {format_hz(self._center_hz)}", TUNING_RANGE):
             radio.rx_lo = round(self._center_hz)
-        bandwidth_hz = config.rf_bandwidth_hz or min(max(rate_hz, _MIN_BANDWIDTH_HZ), _MAX_BANDWIDTH_HZ)
-        with _refusal(f"source.rf_bandwidth_hz = {bandwidth_hz:.0f}", "it takes 200 kHz to 56 MHz"):
+        bandwidth_hz = config.rf_bandwidth_hz or min(max(rate_hz, MIN_BANDWIDTH_HZ), _MAX_BANDWIDTH_HZ)
+        with refusal(f"source.rf_bandwidth_hz = {bandwidth_hz:.0f}", "it takes 200 kHz to 56 MHz"):
             radio.rx_rf_bandwidth = round(bandwidth_hz)
         self._set_gain()  # after tuning, since the range depends on the band
 
-        radio.rx_buffer_size = 4 * round(config.buffer_s * rate_hz / 4)
+        radio.rx_buffer_size = BUFFER_STEP_SAMPLES * round(config.buffer_s * rate_hz / BUFFER_STEP_SAMPLES)
         radio._rxadc.set_kernel_buffers_count(config.buffers)
         self._gaps = GapLocator(config.buffers, config.buffer_s)
         self._streaming, self._has_status = False, True
         model = radio.ctx.attrs.get("hw_model", "ADALM-Pluto")
-        return StreamInfo(rate_hz, float(radio.rx_lo), f"{model} at {uri}")
+        center_hz = nominal_frequency_hz(self._center_hz, float(radio.rx_lo))
+        return StreamInfo(rate_hz, center_hz, f"{model} at {uri}")
 
     def _set_crystal(self) -> None:
         """A write outlasts the connection, so the value never depends on the one in the radio."""
@@ -149,24 +174,19 @@ class PlutoSource:
             return
         true_hz = round((config.crystal_hz or NOMINAL_CRYSTAL_HZ) * (1 + (config.correction_ppm or 0) / 1e6))
         advice = "source.correction_ppm and source.crystal_hz can move it by about 200 ppm"
-        with _refusal(f"a crystal frequency of {true_hz} Hz", advice):
+        with refusal(f"a crystal frequency of {true_hz} Hz", advice):
             self._radio._ctrl.attrs["xo_correction"].value = str(true_hz)
 
     def _set_rate(self) -> float:
         radio, wanted_hz = self._radio, self._sample_rate_hz
         if self._config.sample_rate_hz is None:
             wanted_hz = max(wanted_hz, PLUTO_MIN_RATE_HZ)
-        with _refusal(format_rate(wanted_hz), "it takes 521 kS/s to 61.44 MS/s"):
-            if not PLUTO_MIN_RATE_HZ <= wanted_hz <= PLUTO_MAX_RATE_HZ:
-                raise OSError(errno.ERANGE, "out of range")
-            radio.sample_rate = round(wanted_hz)
+        rate_hz = set_rate(radio, wanted_hz)
         # Another program may have left the FPGA dividing the rate by eight, which `sample_rate` hides.
         with contextlib.suppress(KeyError):  # firmware without that filter
             if radio.rx_dec8_filter_en:
                 radio.rx_dec8_filter_en = False
-        if wanted_hz > _SUSTAINED_RATE_HZ:
-            log.warning("a Pluto's USB link loses samples above about 5 MS/s", sample_rate_hz=wanted_hz)
-        return float(radio.sample_rate)
+        return rate_hz
 
     def _set_gain(self) -> None:
         radio, gain_db = self._radio, self._config.gain_db
@@ -177,7 +197,7 @@ class PlutoSource:
         with contextlib.suppress(KeyError):  # firmware that does not give the range
             low_db, _, high_db = radio._get_iio_attr("voltage0", "hardwaregain_available", False)
             gain_db = checked_gain_db("source.gain_db", gain_db, Span(low_db, high_db))
-        with _refusal(f"source.gain_db = {gain_db:g}", "it takes about 0 to 70 dB"):
+        with refusal(f"source.gain_db = {gain_db:g}", "it takes about 0 to 70 dB"):
             radio.rx_hardwaregain_chan0 = float(gain_db)
 
     def _take_flag(self) -> bool:
@@ -188,11 +208,11 @@ class PlutoSource:
         try:
             if not self._streaming:  # whatever is set dates from before the stream
                 self._streaming = True
-                adc.reg_write(_STATUS_REGISTER, _ALL_STATUS_BITS)
+                adc.reg_write(STATUS_REGISTER, _ALL_STATUS_BITS)
                 return False
-            status: int = adc.reg_read(_STATUS_REGISTER)
+            status: int = adc.reg_read(STATUS_REGISTER)
             if status & _OVERFLOW_BIT:
-                adc.reg_write(_STATUS_REGISTER, status)
+                adc.reg_write(STATUS_REGISTER, status)
         except OSError as error:
             self._has_status = False
             if error.errno not in libiio.LINK_ERRORS:

@@ -16,9 +16,12 @@ from rxd.waveforms.lora import default_ldro
 from rxd.waveforms.psk_css.coding import raw_length
 
 _LEVEL = 0.1  # the rms of the noise or of a signal, whichever is stronger
-_CRYSTAL_PPM = 10.0
-_FIRST_FRAME_S = 0.2
-_LEAST_SILENCE_S = 0.02
+_CRYSTAL_PPM = 10.0  # the largest error of a transmitter's crystal, as in cheap nodes
+_FIRST_FRAME_S = 0.2  # lets the receiver measure the noise first
+_LEAST_SILENCE_S = 0.02  # between frames that are longer than their interval
+_MOST_CARRIER_ERROR = (
+    1 / 8
+)  # of the bandwidth, so that narrow channels stay well within the receiver's search
 
 
 @dataclass(frozen=True, slots=True)
@@ -134,7 +137,7 @@ class SimulatedSource:
 
     def _render(self, emission: Emission) -> Samples:
         rate_hz, channel = self._info.sample_rate_hz, emission.channel
-        reach_hz = channel.bandwidth_hz / 8  # half of what the receiver searches
+        reach_hz = channel.bandwidth_hz * _MOST_CARRIER_ERROR
         error_hz = min(max(channel.frequency_hz * emission.crystal_ppm * 1e-6, -reach_hz), reach_hz)
         impairments = Impairments(
             offset_hz=channel.frequency_hz - self._info.center_hz + error_hz,

@@ -1,20 +1,22 @@
 """Any radio that has a SoapySDR driver."""
 
 import time
+from collections.abc import Sequence
 
 import numpy as np
 
+from rxd.channel import Channel
 from rxd.config.source import SourceConfig, soapy_arguments
 from rxd.sources import soapy_library as soapy
 from rxd.sources import soapy_settings
 from rxd.sources.base import Block, SourceError, StreamInfo
 
-_TIMEOUT_S = 0.1
-_MIN_READ_SAMPLES, _MAX_READ_SAMPLES = 1024, 2**20
+_TIMEOUT_S = 0.1  # of one read: short, so that a stop is prompt
+_MIN_READ_SAMPLES, _MAX_READ_SAMPLES = 1024, 2**20  # bounds on the size that the driver says it likes
 # Some drivers hand over a packet at a time, and a block for each would cost more than the samples in it.
 _MIN_BLOCK_S = 0.005
 _IDLE_S = 0.005  # the least that an empty read takes, though the driver may return at once
-_MAX_CORRUPT_READS = 5
+_MAX_CORRUPT_READS = 5  # in a row; fewer are taken for a gap
 
 
 class LossCounter:
@@ -51,10 +53,16 @@ class LossCounter:
 
 
 class SoapySource:
-    """A `Source`. An unplugged radio often gives only empty blocks, which the caller must time."""
+    """A `Source`. An unplugged radio often gives only empty blocks, which the caller must time.
 
-    def __init__(self, config: SourceConfig, sample_rate_hz: float, center_hz: float) -> None:
+    Given `channels`, a rate or centre that the config leaves open is chosen again from what the radio offers.
+    """
+
+    def __init__(
+        self, config: SourceConfig, sample_rate_hz: float, center_hz: float, channels: Sequence[Channel] = ()
+    ) -> None:
         self._config = config
+        self._channels = channels
         self._arguments = soapy_arguments(config.device or "")
         self._sample_rate_hz = sample_rate_hz
         self._center_hz = center_hz
@@ -63,18 +71,16 @@ class SoapySource:
     def open(self) -> StreamInfo:
         self.close()
         config, driver = self._config, self._arguments["driver"]
-        soapy.require(driver)
+        self._device = device = soapy.open_device(self._arguments, config.rx_channel, soapy.RX)
         try:
-            self._device = device = soapy.Device(self._arguments, config.rx_channel)
-        except SourceError as error:
-            soapy.check_driver(driver)
-            raise SourceError(f"cannot open {config.device}: {error}") from None
-        try:
-            rate_hz, center_hz = soapy_settings.apply(device, config, self._sample_rate_hz, self._center_hz)
-            description = f"{device.hardware() or driver} ({config.device})"
+            rate_hz, center_hz = soapy_settings.apply(
+                device, config, self._sample_rate_hz, self._center_hz, self._channels
+            )
+            description = f"{device.key('getHardwareKey') or driver} ({config.device})"
             # Over UDP, SoapyRemote loses packets without telling its caller.
             defaults = {"remote:prot": "tcp"} if driver == "remote" else {}
-            mtu = device.start(defaults | config.stream_args)
+            mtu = device.set_up(defaults | config.stream_args)
+            device.activate()
         except BaseException:
             self.close()
             raise

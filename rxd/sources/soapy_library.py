@@ -23,11 +23,19 @@ from rxd.errors import InputError
 from rxd.sources.base import SourceError
 from rxd.sources.limits import Span
 
-RX = 1
-TIMEOUT, CORRUPTION, OVERFLOW = -1, -3, -4  # results of a read
-HAS_TIME, END_ABRUPT = 4, 8  # its flags
+TX, RX = 0, 1
+TIMEOUT, CORRUPTION, OVERFLOW, TIME_ERROR, UNDERFLOW = -1, -3, -4, -6, -7  # results of a read or write
+END_BURST, HAS_TIME, END_ABRUPT = 2, 4, 8  # their flags
 
-_LIBRARY_NAMES = ("libSoapySDR.so.0.8", "libSoapySDR.0.8.dylib")
+# A release is named for ABI 0.8. A build from git adds a revision, now 3, which changes only the C++ side.
+_ABI_VERSIONS = ("0.8", *(f"0.8-{revision}" for revision in range(9, 0, -1)))
+# A build from source goes to /usr/local, which the loader does not search until ldconfig has been run.
+_LIBRARY_NAMES = tuple(
+    folder + name
+    for folder in ("", "/usr/local/lib/", "/usr/local/lib64/")
+    for abi in _ABI_VERSIONS
+    for name in (f"libSoapySDR.so.{abi}", f"libSoapySDR.{abi}.dylib")
+)
 _DEBIAN_MODULES = {"lime": "lms7", "miri": "mirisdr", "netsdr": "rfspace"} | {
     name: name for name in ("airspy", "bladerf", "hackrf", "redpitaya", "remote", "rtlsdr", "uhd", "xtrx")
 }
@@ -71,6 +79,8 @@ _PROTOTYPES: dict[str, tuple[Any, ...]] = {
     "Device_enumerate": (_KWARGS, _KWARGS, _LENGTH),
     "Device_make": (c_void_p, _KWARGS),
     "Device_unmake": (c_int, c_void_p),
+    "Device_getDriverKey": (c_void_p, c_void_p),
+    "Device_getFullDuplex": (c_bool, *_CHANNEL),
     "Device_getHardwareKey": (c_void_p, c_void_p),
     "Device_getNumChannels": (c_size_t, c_void_p, c_int),
     "Device_getSettingInfo": (POINTER(_ArgInfo), c_void_p, _LENGTH),
@@ -90,6 +100,7 @@ _PROTOTYPES: dict[str, tuple[Any, ...]] = {
     "Device_getGainElementRange": (_Range, *_CHANNEL, c_char_p),
     "Device_setGain": (c_int, *_CHANNEL, c_double),
     "Device_setGainElement": (c_int, *_CHANNEL, c_char_p, c_double),
+    "Device_getGainElement": (c_double, *_CHANNEL, c_char_p),
     "Device_getFrequencyRange": (POINTER(_Range), *_CHANNEL, _LENGTH),
     "Device_setFrequency": (c_int, *_CHANNEL, c_double, _KWARGS),
     "Device_getFrequency": (c_double, *_CHANNEL),
@@ -105,6 +116,8 @@ _PROTOTYPES: dict[str, tuple[Any, ...]] = {
         *(c_int, *_STREAM, POINTER(c_void_p), c_size_t),
         *(POINTER(c_int), POINTER(c_longlong), c_long),
     ),
+    "Device_writeStream": (c_int, *_STREAM, POINTER(c_void_p), c_size_t, POINTER(c_int), c_longlong, c_long),
+    "Device_readStreamStatus": (c_int, *_STREAM, _LENGTH, POINTER(c_int), POINTER(c_longlong), c_long),
     "Device_deactivateStream": (c_int, *_STREAM, c_int, c_longlong),
     "Device_closeStream": (c_int, *_STREAM),
 }
@@ -209,23 +222,27 @@ def check_driver(driver: str) -> None:
 
 
 class Device:
-    """One receive channel of an open radio. Every failure is a `SourceError`."""
+    """One channel of an open radio, in one direction. Every failure is a `SourceError`.
 
-    def __init__(self, arguments: Mapping[str, str], channel: int) -> None:
+    Two with the same arguments share the radio.
+    """
+
+    def __init__(self, arguments: Mapping[str, str], channel: int, direction: int = RX) -> None:
         self._handle = _checked("make", arguments)
+        self._direction = direction
         self._channel = channel
         self._stream = None
 
     def call(self, name: str, *arguments: Any) -> Any:
         """A function of the channel, by its name in Device.h."""
-        return _checked(name, self._handle, RX, self._channel, *arguments)
+        return _checked(name, self._handle, self._direction, self._channel, *arguments)
 
     def names(self, name: str) -> list[str]:
-        with _array(name, "Strings_clear", self._handle, RX, self._channel) as names:
+        with _array(name, "Strings_clear", self._handle, self._direction, self._channel) as names:
             return [_text(name) for name in names]
 
     def spans(self, name: str) -> list[Span]:
-        with _array(name, "_free", self._handle, RX, self._channel) as ranges:
+        with _array(name, "_free", self._handle, self._direction, self._channel) as ranges:
             return [Span(item.minimum, item.maximum) for item in ranges]
 
     def gain_span(self, element: str | None = None) -> Span:
@@ -233,31 +250,36 @@ class Device:
         return Span(found.minimum, found.maximum)
 
     def channel_count(self) -> int:
-        return int(_checked("getNumChannels", self._handle, RX))
+        return int(_checked("getNumChannels", self._handle, self._direction))
 
-    def hardware(self) -> str:
-        pointer = _checked("getHardwareKey", self._handle)
+    def key(self, name: str) -> str:
+        """The answer of `getDriverKey` or `getHardwareKey`."""
+        pointer = _checked(name, self._handle)
         key = _text(c_char_p(pointer).value)
         _call("_free", pointer)
         return key
 
     def settings(self, *, of_channel: bool = False) -> dict[str, bool]:
         """The keys of the driver's own settings, and whether each is a switch, going by its default."""
-        name, *owner = ("getChannelSettingInfo", RX, self._channel) if of_channel else ("getSettingInfo",)
-        with _array(str(name), "ArgInfoList_clear", self._handle, *owner) as infos:
+        name = "getChannelSettingInfo" if of_channel else "getSettingInfo"
+        owner = (self._direction, self._channel) if of_channel else ()
+        with _array(name, "ArgInfoList_clear", self._handle, *owner) as infos:
             return {_text(info.key): info.value in (b"true", b"false") for info in infos}
 
     def write_setting(self, key: str, value: str) -> None:
         _checked("writeSetting", self._handle, key, value)
 
-    def start(self, stream_args: Mapping[str, str]) -> int:
-        """Start streaming complex64, and return the number of samples that the driver likes to hand over."""
+    def set_up(self, stream_args: Mapping[str, str]) -> int:
+        """Make a stream of complex64, and return the number of samples that the driver likes at a time."""
         channels = byref(c_size_t(self._channel))
-        self._stream = _checked("setupStream", self._handle, RX, "CF32", channels, 1, stream_args)
-        mtu: int = _checked("getStreamMTU", self._handle, self._stream)
+        self._stream = _checked(
+            "setupStream", self._handle, self._direction, "CF32", channels, 1, stream_args
+        )
+        return int(_checked("getStreamMTU", self._handle, self._stream))
+
+    def activate(self) -> None:
         if code := _checked("activateStream", self._handle, self._stream, 0, 0, 0):
             raise SourceError(f"activateStream failed: {error_name(code)}")
-        return mtu
 
     def read(self, into: Samples, timeout_s: float) -> tuple[int, int, int]:
         """The count or error code, the flags, and the device's time in nanoseconds."""
@@ -269,14 +291,41 @@ class Device:
         )
         return result, flags.value, time_ns.value
 
+    def write(self, samples: Samples, flags: int, timeout_s: float) -> int:
+        """The count that the driver took, or an error code."""
+        buffers = byref(c_void_p(samples.ctypes.data))
+        arguments = (buffers, len(samples), byref(c_int(flags)), 0, round(timeout_s * 1e6))
+        return int(_checked("writeStream", self._handle, self._stream, *arguments))
+
+    def next_event(self) -> int:
+        """The code of the stream's oldest unread event, such as UNDERFLOW. TIMEOUT if there is none."""
+        details = (byref(c_size_t()), byref(c_int()), byref(c_longlong()))
+        return int(_checked("readStreamStatus", self._handle, self._stream, *details, 0))
+
+    def stop(self) -> None:
+        """End the stream. The second step is taken even if the first fails."""
+        stream, self._stream = self._stream, None
+        if stream:
+            _call("Device_deactivateStream", self._handle, stream, 0, 0)
+            _call("Device_closeStream", self._handle, stream)
+
     def close(self) -> None:
         """Every step is taken whatever fails: `make` hands a device back until it has been unmade."""
-        if self._stream:
-            _call("Device_deactivateStream", self._handle, self._stream, 0, 0)
-            _call("Device_closeStream", self._handle, self._stream)
+        self.stop()
         if self._handle:
             _call("Device_unmake", self._handle)
-        self._handle = self._stream = None
+        self._handle = None
+
+
+def open_device(arguments: Mapping[str, str], channel: int, direction: int) -> Device:
+    """Raises `InputError` if the library or the driver is missing, and `SourceError` if the radio is."""
+    require(arguments["driver"])
+    try:
+        return Device(arguments, channel, direction)
+    except SourceError as error:
+        check_driver(arguments["driver"])
+        text = ",".join(f"{key}={value}" for key, value in arguments.items())
+        raise SourceError(f"cannot open {text}: {error}") from None
 
 
 def error_name(code: int) -> str:

@@ -80,3 +80,18 @@ def test_running_needs_more_than_replaying(table, words):
 def test_keys_of_another_kind_are_named():
     config = SourceConfig(kind="file", path="a.cf32", center_hz=868e6, gain_db=40, uri="usb:")
     assert config.unused_keys() == ["gain_db", "uri"]
+
+
+@pytest.mark.parametrize(
+    ("typed", "held"),
+    [("mast", "mast:1234"), ("mast:7", "mast:7"), (1235, "127.0.0.1:1235"), ("[::1]", "[::1]:1234")],
+)
+def test_an_address_implies_rtl_tcp_and_its_usual_port(typed, held):
+    source = SourceConfig(address=typed)
+    assert (source.kind, source.radio, str(source.address)) == ("rtl_tcp", "rtlsdr", held)
+
+
+@pytest.mark.parametrize("typed", ["", "mast:0", "mast:99999", "a..b", "::1", True, ["mast"]])
+def test_an_address_that_names_no_server_is_refused(typed):
+    with pytest.raises(ValidationError, match="does not name an rtl_tcp server"):
+        SourceConfig(address=typed)

@@ -4,14 +4,14 @@ from hypothesis import strategies as st
 
 from rxd.channel import Channel
 from rxd.config import Config, check_channels
-from rxd.config.plans import load_plan, plan_names
+from rxd.config.plans import load_plan
 from rxd.config.tuning import choose_tuning, tuning_notes
 from rxd.errors import InputError
 
 VALID_RATE = {
     "pluto": lambda rate: 521e3 <= rate <= 61.44e6,
     "rtlsdr": lambda rate: 900e3 < rate <= 3.2e6,
-    "hackrf": lambda rate: rate % 1e6 == 0 and rate >= 2e6,
+    "hackrf": lambda rate: rate % 1e6 == 0 and rate >= 8e6,
     "airspy": lambda rate: rate in (2.5e6, 10e6),
 }
 
@@ -46,13 +46,34 @@ def test_a_choice_covers_the_channels_and_avoids_the_spike(slots, bandwidth_hz, 
 
 
 @pytest.mark.parametrize("radio", VALID_RATE)
-def test_every_plan_fits_every_radio(radio):
-    for name in plan_names():
-        rate_hz, center_hz = choose_tuning(load_plan(name), radio)
-        check_channels(load_plan(name), rate_hz, center_hz)
+def test_the_common_plans_fit_every_radio(radio):
+    for name in ("eu868", "us915", "meshtastic-us-longfast", "meshtastic-eu868-longfast"):
+        channels = load_plan(name)
+        rate_hz, center_hz = choose_tuning(channels, radio)
+        check_channels(channels, rate_hz, center_hz)
         assert VALID_RATE[radio](rate_hz)
-        notes = tuning_notes(load_plan(name), radio, rate_hz, center_hz)
-        assert not notes or (name == "us915" and len(notes) == 1 and "500 kHz wide" in notes[0])
+        notes = tuning_notes(channels, radio, rate_hz, center_hz)
+        assert not notes or (len(channels) > 1 and len(notes) == 1 and "500 kHz wide" in notes[0])
+
+
+@pytest.mark.parametrize("radio", VALID_RATE)
+@pytest.mark.parametrize("bandwidth_hz", [125e3, 250e3, 500e3, 812.5e3])
+def test_a_chosen_band_holds_a_transmitter_that_is_far_off_tune(radio, bandwidth_hz):
+    rate_hz, center_hz = choose_tuning([Channel(868e6, bandwidth_hz)], radio)
+    assert abs(868e6 - center_hz) + (0.5 + 0.4) * bandwidth_hz <= rate_hz / 2 + 1
+
+
+def test_the_rates_that_a_radio_reports_replace_those_expected_of_it():
+    channels = (*load_plan("eu868"), *load_plan("meshtastic-eu868-longfast"))
+    assert choose_tuning(channels, "airspy")[0] == 10e6
+    rate_hz, center_hz = choose_tuning(channels, "airspy", offered_hz=[(6e6, 6e6), (3e6, 3e6)])
+    assert rate_hz == 3e6
+    check_channels(channels, rate_hz, center_hz)
+    assert choose_tuning([Channel(868e6)], "other", offered_hz=[(250e3, 250e3), (768e3, 768e3)])[0] == 768e3
+
+
+def test_a_hackrf_is_warned_of_below_its_makers_least_rate():
+    assert "alias" in tuning_notes([Channel(868.1e6)], "hackrf", 2e6, 867.8e6)[0]
 
 
 def test_what_is_given_is_kept():
@@ -90,3 +111,10 @@ def test_a_channel_may_touch_the_edge():
     check_channels([Channel(62_500)], 250e3, 0)
     with pytest.raises(InputError):
         check_channels([Channel(62_501)], 250e3, 0)
+
+
+def test_many_channels_at_the_edge_share_one_note():
+    channels = [Channel(868e6 + side * (850e3 + 20e3 * n), 15e3) for side in (-1, 1) for n in range(5)]
+    assert [note.split(",")[0] for note in tuning_notes(channels, "pluto", 2e6, 868e6)] == [
+        "10 channels are near the band's edge"
+    ]

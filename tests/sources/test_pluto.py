@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 from structlog.testing import capture_logs
 
+from rxd.channel import Channel
+from rxd.config import check_channels
 from rxd.config.source import SourceConfig
 from rxd.errors import InputError
 from rxd.sources import libiio
@@ -43,7 +45,7 @@ def test_settings_reach_the_radio_and_are_read_back(radio, make_source):
     source = make_source(gain_db=40, correction_ppm=-12.5, rf_bandwidth_hz="800k", buffer_s=0.05, buffers=9)
     info = source.open()
     source.read()
-    assert (info.sample_rate_hz, info.center_hz) == (RATE_HZ, CENTER_HZ - 2)
+    assert (info.sample_rate_hz, info.center_hz) == (RATE_HZ, CENTER_HZ)  # both read back a little low
     assert "Stand-in PlutoSDR" in info.description
     assert radio.settings() == {
         "rate_hz": RATE_HZ,
@@ -209,3 +211,11 @@ def test_a_missing_library_gives_the_command(monkeypatch, make_source):
     monkeypatch.setattr(libiio, "_LIBRARY", "not-installed")
     with pytest.raises(InputError, match="apt install libiio0"):
         make_source().open()
+
+
+def test_a_read_back_that_is_a_hertz_off_does_not_cost_a_channel_at_the_edge(make_source):
+    channels = [Channel(CENTER_HZ + 250e3, 500e3)]
+    check_channels(channels, RATE_HZ, CENTER_HZ)
+    info = make_source().open()
+    check_channels(channels, info.sample_rate_hz, info.center_hz)
+    assert info.sample_rate_hz / 125e3 == 8

@@ -2,7 +2,10 @@
 
 import contextlib
 import itertools
+import os
+import re
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,12 +13,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from structlog.testing import capture_logs
 
+from rxd.config import Config, check_channels
 from rxd.config.source import SourceConfig
 from rxd.errors import InputError
 from rxd.sources import soapy_library
 from rxd.sources.base import SourceError
 from rxd.sources.soapy import LossCounter, SoapySource
-from tests.support.air import counting_air, read_for, sample_numbers
+from tests.support.air import Air, counting_air, read_for, sample_numbers
+from tests.support.daemon import run_rxd
 from tests.support.soapy import StandInSoapy
 
 RATE_HZ, CENTER_HZ = 1e6, 867.8e6
@@ -247,3 +252,56 @@ def test_a_device_time_that_makes_no_sense_invents_no_gap(times_ms):
     assert {counter.lost_before(1000, ms * 10**6) for ms in times_ms} == {0}
     counter.overflow()
     assert counter.lost_before(1000, 0) is None
+
+
+@pytest.fixture
+def open_for_plans(tmp_path):
+    """Opens a stand-in as `rxd run` would, after the tuning was chosen for the real driver's name."""
+    with contextlib.ExitStack() as stack:
+
+        def make(habit, driver, plans, **keys):
+            radio = stack.enter_context(StandInSoapy(Air(np.zeros(8), RATE_HZ), tmp_path, habits=[habit]))
+            expected = Config(plan=plans, source={"device": driver} | keys)
+            source = SoapySource(SourceConfig(**radio.source | keys), *expected.tuning(), expected.channels())
+            stack.callback(source.close)
+            info = source.open()
+            check_channels(expected.channels(), info.sample_rate_hz, info.center_hz)
+            return radio.settings()
+
+        yield make
+
+
+def test_an_airspy_mini_gets_a_rate_and_centre_that_it_has(open_for_plans):
+    assert open_for_plans("airspy_mini", "airspy", ["eu868", "meshtastic-eu868-longfast"])["rate_hz"] == 3e6
+
+
+@pytest.mark.parametrize(
+    ("keys", "rate_hz", "filter_hz"),
+    [
+        ({}, 8e6, 6e6),
+        ({"sample_rate_hz": 4e6}, 4e6, 2.5e6),
+        ({"sample_rate_hz": 10e6}, 10e6, 7e6),
+        ({"sample_rate_hz": 4e6, "center_hz": 867e6}, 4e6, 3.5e6),  # any less would cut a channel off
+    ],
+)
+def test_a_hackrfs_filter_keeps_its_neighbours_out(open_for_plans, keys, rate_hz, filter_hz):
+    settings = open_for_plans("hackrf", "hackrf", ["eu868"], **keys)
+    assert (settings["rate_hz"], settings["bandwidth_hz"]) == (rate_hz, filter_hz)
+
+
+@pytest.mark.parametrize("gain_db", [70, 111, 112, 114, 116])
+def test_every_stage_of_a_hackrfs_gain_is_set(open_for_plans, gain_db):
+    settings = open_for_plans("hackrf", "hackrf", ["eu868"], gain_db=gain_db)
+    assert settings["LNA"] + settings["AMP"] + settings["VGA"] == gain_db
+
+
+def test_a_library_built_from_git_is_found(tmp_path):
+    """Its name ends in the revision of its ABI. An empty file hides the library of the release."""
+    with StandInSoapy(Air(np.zeros(8), RATE_HZ), tmp_path) as radio:
+        soapy_library.require("standin")
+        installed = re.search(r"/\S+/libSoapySDR\.so\S*", Path("/proc/self/maps").read_text())[0]
+        (tmp_path / "libSoapySDR.so.0.8-3").symlink_to(installed)
+        (tmp_path / "libSoapySDR.so.0.8").touch()
+        env = os.environ | {"LD_LIBRARY_PATH": str(tmp_path)}
+        result = run_rxd("devices", "--driver", radio.source["device"], env=env)
+    assert "driver=standin" in result.stdout, result.stderr

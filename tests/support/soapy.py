@@ -6,6 +6,10 @@ import os
 import subprocess
 from pathlib import Path
 
+import numpy as np
+
+from tests.support.cable import Cable, Keying
+
 DRIVER_SOURCE = Path(__file__).with_name("soapy_driver.cpp")
 
 
@@ -19,7 +23,7 @@ def install_driver():
     if not module.exists():
         module.parent.mkdir(parents=True, exist_ok=True)
         partial = module.with_suffix(f".{os.getpid()}")  # another test worker may be building it too
-        compiler = ["g++", "-std=c++17", "-shared", "-fPIC"]
+        compiler = ["g++", "-std=c++17", "-O1", "-w", "-shared", "-fPIC"]
         subprocess.run([*compiler, DRIVER_SOURCE, "-o", partial, "-lSoapySDR"], check=True)
         partial.replace(module)
     os.environ["SOAPY_SDR_PLUGIN_PATH"] = str(module.parent)
@@ -35,9 +39,17 @@ class StandInSoapy:
         hasty            a timeout comes at once
         echo             it lists two sample rates, and claims to take any
         plain            no AGC, frequency correction, DC removal or filter
+        airspy_mini      it goes by "Airspy", lists 3 and 6 MS/s, and claims to take any rate
+        hackrf           it goes by "HackRF", with that radio's rates, filters and gain stages. It transmits
+                         in half duplex, ignores END_BURST, keeps a part of a buffer back, and plays late
+        plutosdr         it goes by "PlutoSDR". It transmits through a short queue, and reports no underflow
+        transmits        it transmits, takes uneven parts of what it is offered, and often times out
+        roomy            its transmit queue is a second longer, so that a busy host causes no underflow
 
     `fault(name, on)` has the rarer faults: "hung" (a read never returns), "corrupt" (every read is),
-    "flaky" (tuning fails) and "inert" (the stream does not start).
+    "flaky" (tuning fails) and "inert" (the stream does not start). A transmitter has "starve" (one write
+    inside a burst comes too late), "flag" (an underflow is only reported there), "failed_push" (that write
+    is lost and returns 3) and "jammed" (every write times out).
     """
 
     def __init__(self, air, folder, *, plugged=True, habits=()):
@@ -48,6 +60,9 @@ class StandInSoapy:
         air.samples.tofile(self.folder / "air")
         (self.folder / "clock").write_text(f"{air.epoch!r} {air.sample_rate_hz!r}")
         (self.folder / "log").write_text("")
+        (self.folder / "sent").write_text("")
+        if isinstance(air, Cable):
+            (self.folder / "cable").write_text(f"{air.path} {air.loss_db} {air.offset_hz}")
         arguments = ["driver=standin", f"folder={self.folder}", *(f"{habit}=1" for habit in habits)]
         self.source = {"kind": "soapy", "device": ",".join(arguments)}
         self.fault("unplugged", not plugged)
@@ -102,10 +117,33 @@ class StandInSoapy:
                 runs[-1] = (runs[-1][0], int(value))
         return runs
 
+    def aired(self):
+        """What left the antenna, for each stream that has ended."""
+        samples, keyings, pieces, values = np.fromfile(self.folder / "sent", np.complex64), [], [], {}
+        for key, value in self._log():
+            values[key] = value
+            if key == "queued":
+                start, count = map(int, value.split())
+                pieces.append((start, samples[:count]))
+                samples = samples[count:]
+            elif key == "cut" and pieces:
+                tuning = float(values["tx:rate_hz"]), float(values["tx:center_hz"])
+                keyings.append(Keying.join(pieces, self.air.epoch, float(value), *tuning))
+                pieces = []
+        return keyings
+
+    def transmitting(self):
+        return [key for key, _ in self._log() if key in ("queued", "cut")][-1:] == ["queued"]
+
+    def emissions(self):
+        """What would leave the antenna now. As on a Pluto, the LO is on until a stream has been closed."""
+        switches = [event for event in self.events() if event in ("tx:setup", "tx:close")]
+        return [] if switches[-1:] == ["tx:close"] else ["LO"]
+
     def settings(self):
         settings = {}
         for key, value in self._log():
-            if key not in ("event", "start", "stop"):
+            if key not in ("event", "start", "stop", "queued", "cut"):
                 settings[key] = value
                 with contextlib.suppress(ValueError):
                     settings[key] = float(value)
