@@ -20,6 +20,7 @@ COMMANDS = {
     "listen": "subscribe to a running receiver and print what it hears",
     "demo": "try the receiver on simulated transmitters",
     "synth": "write a recording of given payloads",
+    "send": "transmit payloads through a radio",
     "inspect": "say what is in a recording",
     "check": "validate a config, or make one from flags",
     "devices": "list radios",
