@@ -22,6 +22,7 @@ _NOISE_POWER = 0.001
 _CRYSTAL_PPM = 8.0
 _LORAWAN_SYNC_WORD, _MESHTASTIC_SYNC_WORD, _PRIVATE_SYNC_WORD = 0x34, 0x2B, 0x12
 _LORAWAN_DATA_UP = 0x40
+_FOREIGN_SHARE = 0.15
 
 _LONG_FAST_HASH = 0x08
 _EVERYONE = 0xFFFFFFFF
@@ -79,13 +80,19 @@ def cut_short(frame: Transmission) -> Transmission:
 
 
 def _sensor(channel: Channel, rng: np.random.Generator) -> Iterator[Sent]:
-    """LoRaWAN uplinks, whose encrypted part is random. Every sixth frame is from another network."""
-    address, sf, snr_db = int(rng.integers(1 << 25)), int(rng.choice((9, 10))), rng.uniform(2, 12)
+    """LoRaWAN uplinks, whose encrypted part is random."""
+    address, sf, snr_db = int(rng.integers(1 << 25)), int(rng.choice((9, 10))), rng.uniform(0, 12)
     for count in itertools.count(int(rng.integers(1000))):
-        if count % 6 == 0:
-            yield lora_frame(rng.bytes(24), 9, sync_word=_PRIVATE_SYNC_WORD), rng.normal(6)
         uplink = struct.pack("<BIBHB", _LORAWAN_DATA_UP, address, 0, count & 0xFFFF, 1) + rng.bytes(14)
         yield frame_for(channel, "lora", sf, uplink), rng.normal(snr_db)
+
+
+def _sensors(channel: Channel, rng: np.random.Generator) -> Iterator[Sent]:
+    """Four sensors in turn, and at times a frame from another network, which the channel filters out."""
+    for sensor in itertools.cycle([_sensor(channel, rng) for _ in range(4)]):
+        if rng.random() < _FOREIGN_SHARE:
+            yield lora_frame(rng.bytes(24), 9, sync_word=_PRIVATE_SYNC_WORD), rng.normal(6)
+        yield next(sensor)
 
 
 def _buoy(_: Channel, rng: np.random.Generator) -> Iterator[Sent]:
@@ -115,9 +122,9 @@ _MESHTASTIC = {
 _PSK_CSS = {"waveform": "psk-css", "sf": [9, 10]}
 # Each channel, who sends on it, and the mean pause between frames in seconds.
 _STATIONS = (
-    ({"frequency_hz": 868.1e6, **_LORAWAN}, _sensor, 3.0),
-    ({"frequency_hz": 868.3e6, **_LORAWAN}, _sensor, 4.0),
-    ({"frequency_hz": 868.5e6, **_LORAWAN}, _sensor, 3.5),
+    ({"frequency_hz": 868.1e6, **_LORAWAN}, _sensors, 3.0),
+    ({"frequency_hz": 868.3e6, **_LORAWAN}, _sensors, 4.0),
+    ({"frequency_hz": 868.5e6, **_LORAWAN}, _sensors, 3.5),
     ({"frequency_hz": 868.8e6, **_PSK_CSS}, _buoy, 1.8),
     ({"frequency_hz": 869.1e6, **_PSK_CSS}, _beacon, 3.5),
     ({"frequency_hz": 869.525e6, **_MESHTASTIC}, _mesh, 1.8),

@@ -11,6 +11,7 @@ const LEAST_BOX_HEIGHT = 5;
 const REACH = 14; // how far a finger may miss a box
 
 const SPECTRUM_SHARE = 0.27;
+const MOST_LABELS = 16; // of channels
 const SCROLL_MS = 40;
 const CATCH_UP = 1 / 8; // of the rows not yet shown, at each step. It smooths out their arrival in strips
 const STILL = matchMedia("(prefers-reduced-motion: reduce)");
@@ -149,12 +150,17 @@ export class BandView {
   #drawChannels(area, xOf, colour) {
     const pen = this.#pen;
     const shade = new Path2D(); // one path, so that channels which overlap are no darker
-    let labelledUpTo = -Infinity;
-    for (const channel of [...this.#model.channels].sort((a, b) => a.frequency_hz - b.frequency_hz)) {
+    const { channels } = this.#model;
+    // Whole-band plans lay slots of several bandwidths over each other, so each bandwidth has a row of bars.
+    const crowded = channels.length > MOST_LABELS;
+    const bandwidths = [...new Set(channels.map((channel) => channel.bandwidth_hz))].sort((a, b) => a - b);
+    let labelledUpTo = crowded ? Infinity : -Infinity;
+    for (const channel of [...channels].sort((a, b) => a.frequency_hz - b.frequency_hz)) {
       const left = xOf(channel.frequency_hz - channel.bandwidth_hz / 2);
       const width = xOf(channel.frequency_hz + channel.bandwidth_hz / 2) - left;
       shade.rect(left, area.y, width, area.height);
-      this.#fill(colour("mark"), left + 0.5, area.y, Math.max(width - 1, 1), 2);
+      const y = area.y + (crowded ? 4 * bandwidths.indexOf(channel.bandwidth_hz) : 0);
+      this.#fill(colour("mark"), left + 0.5, y, Math.max(width - 1, 1), 2);
       const label = String(Number((channel.frequency_hz / 1e6).toFixed(3)));
       const half = pen.measureText(label).width / 2 + 2;
       if (left + width / 2 - half > labelledUpTo) {
