@@ -14,10 +14,11 @@ from typing import TYPE_CHECKING
 
 from rxd.aside import written_aside
 from rxd.cli import flags
-from rxd.cli.progress import progress_bar
+from rxd.cli.progress import share_bar
 from rxd.cli.tables import encodable
 from rxd.diagnose.explain.advice import Finding
-from rxd.diagnose.streams import Spool, Stream, Watched
+from rxd.diagnose.spool import Spool
+from rxd.diagnose.streams import Stream
 from rxd.errors import InputError
 from rxd.escaping import escape_text
 from rxd.logs import note
@@ -27,7 +28,7 @@ from rxd.service.pipeline import available_cores, load_receiver
 if TYPE_CHECKING:
     from rxd.diagnose.inspection import Inspection
 
-PIPE_SAMPLES = 1 << 26
+PIPE_SAMPLES = 1 << 26  # kept of a pipe: half a gigabyte in a temporary file
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -82,13 +83,12 @@ def run(args: argparse.Namespace) -> int:
         load_receiver(note)
         from rxd.diagnose.inspection import inspect
 
-        with progress_bar("Inspecting", stream.total_samples, stream.sample_rate_hz) as advance:
-            stream, path = Watched(stream, advance), args.file if recording.seekable else None
-            name = Path(recording.name).name
-            inspection = inspect(stream, name, recording.format, path, available_cores())
-            inspection = replace(inspection, findings=inspection.findings + cut)
-            if args.report:
-                _write_report(args.report, inspection, stream)
+        name, path = Path(recording.name).name, args.file if recording.seekable else None
+        with share_bar("Inspecting", stream.total_samples, stream.sample_rate_hz) as advance:
+            inspection = inspect(stream, name, recording.format, path, available_cores(), advance)
+        inspection = replace(inspection, findings=inspection.findings + cut)
+        if args.report:
+            _write_report(args.report, inspection, stream)
         for warning in recording.warnings:
             note(warning, warning=True)
     text = json.dumps(inspection.as_json()) + "\n" if args.json else as_text(inspection)

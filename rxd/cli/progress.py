@@ -28,3 +28,12 @@ def progress_bar(
     with Progress(*columns, console=console, transient=True, redirect_stdout=sys.stdout.isatty()) as progress:
         task = progress.add_task("", total=None if total_samples is None else total_samples / sample_rate_hz)
         yield lambda samples: progress.update(task, completed=samples / sample_rate_hz)
+
+
+@contextmanager
+def share_bar(
+    title: str, total_samples: int | None, sample_rate_hz: float
+) -> Iterator[Callable[[float], None]]:
+    """The same bar for work that reads a recording many times. Its function takes the share that is done."""
+    with progress_bar(title, total_samples, sample_rate_hz) as advance:
+        yield lambda share: advance(round(share * (total_samples or 0)))

@@ -2,16 +2,20 @@
 
 import argparse
 import gc
+import time
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from rxd.channel import Channel
 from rxd.cli import flags
-from rxd.cli.progress import progress_bar
+from rxd.cli.progress import share_bar
 from rxd.config import Config, check_channels
 from rxd.diagnose.explain.advice import Finding
 from rxd.diagnose.explain.failed_bursts import Failures
-from rxd.diagnose.streams import Spool, Stream, Swapped
+from rxd.diagnose.search.bandwidths import SAME_BANDWIDTH
+from rxd.diagnose.spool import Spool
+from rxd.diagnose.streams import Stream, Swapped
 from rxd.logs import note
 from rxd.recordings import Recording
 
@@ -20,6 +24,7 @@ if TYPE_CHECKING:
 
 PIPE_SAMPLES = 1 << 24  # kept of a pipe, for a search or a hint
 PIPE_PATIENCE_S = 3.0  # how long a search waits for a pipe that a radio fills in real time
+PIPE_BACKLOG_SAMPLES = 1 << 26  # that such a pipe may add during the search: 28 s at 2.4 MS/s
 
 
 class Seeker:
@@ -64,23 +69,26 @@ class Seeker:
         if self._spool:
             self._spool.stop_keeping()
 
-    def _search(self) -> "Survey":
+    def _survey(self, stream: Stream, also: Sequence[Channel] = ()) -> "Survey":
         from rxd.diagnose.search.survey import survey
 
-        if self._spool:
-            self._spool.fill(PIPE_PATIENCE_S)
-            if not self._spool.ended:
-                kept_s = self._spool.kept_samples / self._recording.sample_rate_hz
-                note(f"searching the pipe's first {kept_s:.3g} s; a signal that starts later needs flags")
-        stream = self._rereadable
-        with progress_bar("Searching", stream.total_samples, stream.sample_rate_hz) as advance:
-            found = survey(
-                stream,
-                workers=self._workers,
-                on_progress=lambda share: advance(round(share * (stream.total_samples or 0))),
-            )
+        with share_bar("Searching", stream.total_samples, stream.sample_rate_hz) as advance:
+            found = survey(stream, also=also, workers=self._workers, on_progress=advance)
         gc.collect()  # the search's receivers, before the next ones take as much again
         return found
+
+    def _search(self) -> "Survey":
+        """What is in a file, or in the start of a pipe."""
+        spool, began_s = self._spool, time.monotonic()
+        if spool:
+            spool.fill(PIPE_PATIENCE_S)
+        stream = self._rereadable
+        if spool and not spool.ended:
+            kept_s = spool.kept_samples / stream.sample_rate_hz
+            note(f"searching the pipe's first {kept_s:.3g} s; a signal that starts later needs flags")
+            if time.monotonic() - began_s > kept_s / 2:  # it comes no faster than a radio would send it
+                spool.keep_filling(PIPE_BACKLOG_SAMPLES)
+        return self._survey(stream)
 
     def prepare(self) -> None:
         """Search first, if nothing says what to listen for."""
@@ -103,6 +111,7 @@ class Seeker:
             each if each.framing and each.framing.certain else replace(each, framing=None)
             for each in found.signals
         ]
+        # The usual channel stays, for a signal that starts after the part of a pipe that was searched.
         usual = [Channel(center_hz)] if self.channels else []
         self.channels = tuple(dict.fromkeys([*usual, *channels_for(safe, rate_hz, center_hz, broad=True)]))
         self._tried, self._found = self.channels or self._tried, found
@@ -124,7 +133,7 @@ class Seeker:
             if signal.sf in asked.sfs
             and signal.waveform in asked.waveforms
             and signal.inverted == (asked.lora.invert_iq and signal.waveform == "lora")
-            and abs(signal.bandwidth_hz / (self._args.bandwidth or signal.bandwidth_hz) - 1) < 2e-4
+            and abs(signal.bandwidth_hz / (self._args.bandwidth or signal.bandwidth_hz) - 1) < SAME_BANDWIDTH
         ]
         moved = (
             replace(asked, frequency_hz=channel.frequency_hz, bandwidth_hz=channel.bandwidth_hz)
@@ -137,13 +146,11 @@ class Seeker:
             note(str(finding), warning=True)
         return bool(self.channels)
 
-    def explain(self, failures: Failures, workers: int) -> Finding:
-        from rxd.diagnose.explain.silent_replay import Attempt, explain
+    def explain(self, failures: Failures, _workers: int = 1) -> Finding:
+        from rxd.diagnose.explain.silent_replay import SilentReplay, explain
 
-        path = None if self._spool else self._args.file
-        format = self._recording.format
-        return explain(
-            Attempt(
-                self._rereadable, self._tried, failures, format, path, self._swapped, self._found, workers
-            )
+        path, format = None if self._spool else self._args.file, self._recording.format
+        replay = SilentReplay(
+            self._rereadable, self._tried, failures, format, path, self._swapped, self._found
         )
+        return explain(replay, self._survey)

@@ -1,5 +1,6 @@
 """Everything that `rxd inspect` finds out, as data and as words."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -116,9 +117,16 @@ class Inspection:
         }
 
 
-def inspect(stream: Stream, name: str, format: str, path: str | None, workers: int = 1) -> Inspection:
+def inspect(
+    stream: Stream,
+    name: str,
+    format: str,
+    path: str | None,
+    workers: int = 1,
+    on_progress: Callable[[float], None] = lambda share: None,
+) -> Inspection:
     """`stream` must be one that can be read again. `path` is None for a pipe."""
-    found = census(stream, survey(stream, workers=workers), workers)
+    found = census(stream, survey(stream, workers=workers, on_progress=on_progress), workers)
     excerpts = Excerpts.of(stream)
     findings = check_health(stream, excerpts, format, path) + remarks(found, stream.sample_rate_hz)
     rate_hz, center_hz = stream.sample_rate_hz, stream.center_hz

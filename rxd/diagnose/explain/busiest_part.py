@@ -1,22 +1,22 @@
-"""Where in a long stream to search: a coarse spectrum of each block, at a hundredth of the search's cost."""
+"""Where in a long stream to search: a coarse spectrum of each block, which costs almost nothing."""
 
 import numpy as np
 import scipy.fft
 
 from rxd.diagnose.streams import Stream, numbered
 
-_BINS = 64
+_BINS = 64  # about one for each of the narrowest usual channels, at 4 MS/s
 _SPACING = 4  # one window in this many is transformed
-_DEVIATIONS = 6.0
-_UNEVEN = 1.4  # how far a bin's usual level must exceed another's for the noise not to be white
+_LEAST_WINDOWS = 16  # in a block, for its mean to be steady
+_DEVIATIONS = 6.0  # of a bin's mean above its usual level, which noise does not reach
 
 
-def busiest_sample(stream: Stream) -> int | None:
-    """The start of the block whose spectrum rises most above the usual. None if all is steady white noise."""
+def busiest_sample(stream: Stream) -> int:
+    """The start of the block whose spectrum rises most above the usual. 0 if none stands out."""
     starts, levels, counts = [], [], []
     for start, samples in numbered(stream):
         windows = samples[: len(samples) // _BINS * _BINS].reshape(-1, _BINS)[::_SPACING]
-        if len(windows) >= 16:
+        if len(windows) >= _LEAST_WINDOWS:
             values = scipy.fft.fft(windows).view(np.float32)
             starts.append(start)
             counts.append(len(windows))
@@ -25,6 +25,4 @@ def busiest_sample(stream: Stream) -> int | None:
         return 0
     usual = np.median(levels, axis=0).astype(np.float64) + 1e-30
     rises = (np.array(levels) / usual - 1).max(axis=1) * np.sqrt(counts)
-    if rises.max() > _DEVIATIONS:
-        return starts[int(rises.argmax())]
-    return 0 if usual.max() > _UNEVEN * usual.min() else None
+    return starts[int(rises.argmax())] if rises.max() > _DEVIATIONS else 0

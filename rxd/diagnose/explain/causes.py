@@ -2,18 +2,13 @@
 
 from dataclasses import dataclass
 
+from rxd.diagnose.disturbances import disturbances
 from rxd.diagnose.explain.advice import Finding
 from rxd.records import Burst, Outcome
 
 # A tenth of LoRa frames are lost at -12.1 dB at SF7, and each further SF gains 2.8 dB (docs/sensitivity.md).
 _THRESHOLD_SF7_DB, _GAIN_PER_SF_DB = -12.1, 2.8
 _STRONG_MARGIN_DB = 4.0  # this far above the threshold, noise alone loses fewer than 1 frame in 1,000
-
-# The least of each condition that is worth naming. Smaller ones do not cost a frame.
-_DEEP_FADE_DB = 6.0  # Rayleigh fading gives about 10
-_JUMP_BINS = 0.4  # half a bin puts a symbol's peak between two values
-_BLANKED_SHARE = 0.001
-_INTERFERED_SHARE = 0.03  # about one symbol of a short frame
 
 # The outcomes that the air can cause, with what went wrong. The others come from a setting or the stream.
 _DAMAGE = {
@@ -42,46 +37,12 @@ def is_strong(burst: Burst) -> bool:
     return burst.snr_db > threshold_snr_db(burst.sf) + _STRONG_MARGIN_DB
 
 
-def _conditions(burst: Burst) -> list[Cause]:
-    """Interference comes first, because it also disturbs the measures of the level and of the carrier."""
-    air, causes = burst.conditions, []
-
-    def add(kind: str, message: str, advice: str) -> None:
-        causes.append(Cause(Finding(kind, message), advice, measured=True))
-
-    if air.blanked_share >= _BLANKED_SHARE:
-        add(
-            "impulses",
-            f"impulses struck {100 * air.blanked_share:.2g} % of the samples",
-            "move the antenna away from motors, switching supplies and USB cables",
-        )
-    if air.interfered_share >= _INTERFERED_SHARE:
-        add(
-            "interference",
-            f"another signal overlapped {100 * air.interfered_share:.0f} % of the burst",
-            "find the other signal in `rxd inspect --report`; a filter or another channel avoids it",
-        )
-    if air.fade_depth_db >= _DEEP_FADE_DB:
-        add(
-            "fading",
-            f"fading took the signal {air.fade_depth_db:.0f} dB below its mean",
-            "raise the antenna, or send with more error correction or shorter frames",
-        )
-    if abs(air.carrier_jump_hz) >= _JUMP_BINS * burst.bandwidth_hz / (1 << burst.sf):
-        add(
-            "carrier_jump",
-            f"the carrier jumped by {abs(air.carrier_jump_hz):.0f} Hz",
-            "do not retune during a frame: rxd follows Doppler by itself",
-        )
-    return causes
-
-
 def _damage_cause(burst: Burst) -> Cause:
     outcome = burst.outcome
     what = f"{_DAMAGE[outcome]} at SF{burst.sf} and {burst.snr_db:z.0f} dB SNR"
-    if measured := _conditions(burst):
-        message = f"{what}: {', and '.join(each.finding.message for each in measured)}"
-        return Cause(Finding(measured[0].finding.kind, message), measured[0].advice, measured=True)
+    if measured := disturbances(burst):
+        message = f"{what}: {', and '.join(each.message for each in measured)}"
+        return Cause(Finding(measured[0].kind, message), measured[0].advice, measured=True)
     if not is_strong(burst):
         why = f"the signal is too weak, since this SF needs about {threshold_snr_db(burst.sf):z.0f} dB"
         advice = "check the antenna and source.gain_db"
@@ -143,5 +104,5 @@ def explain_burst(burst: Burst) -> str:
         message = cause_of(burst).finding.message
         return f"{message[0].upper()}{message[1:]}."
     proof = "with a good CRC" if burst.packet.crc == "ok" else "with no CRC to check it"
-    despite = ", and ".join(each.finding.message for each in _conditions(burst))
+    despite = ", and ".join(each.message for each in disturbances(burst))
     return f"Decoded at {burst.snr_db:z.0f} dB SNR, {proof}{f', although {despite}' if despite else ''}."

@@ -1,8 +1,11 @@
 """What a survey's signals say about the recording: its rate, its I and Q, and what cannot be decoded."""
 
 from rxd.diagnose.explain.advice import Finding, hz_flag
+from rxd.diagnose.explain.causes import is_strong
+from rxd.diagnose.explain.failed_bursts import Failures
 from rxd.diagnose.search.bandwidths import STANDARD_HZ, likely_rates_hz
 from rxd.diagnose.search.chirp_meter.measure import Chirps
+from rxd.diagnose.search.listening import receivable
 from rxd.diagnose.search.signals import Framing, Signal, needs_swap
 from rxd.diagnose.search.survey import Survey
 from rxd.units import format_hz, format_rate
@@ -43,16 +46,28 @@ def stray_finding(chirps: Chirps, sample_rate_hz: float) -> Finding:
         f"there are chirps {format_hz(round(chirps.offset_hz, -2))} from the centre, like SF{chirps.sf} "
         f"and {format_hz(chirps.bandwidth_hz)} wide"
     )
-    if sample_rate_hz < 2 * chirps.bandwidth_hz:
+    if chirps.bandwidth_hz * 2 > sample_rate_hz and not receivable(chirps.bandwidth_hz, sample_rate_hz):
         need = format_rate(2 * chirps.bandwidth_hz)
         return Finding("rate_too_low", f"{seen}, which need a recording at {need} or more")
     return Finding("no_preamble", f"{seen}, but no preamble of LoRa or PSK-CSS: its start may be cut off")
 
 
+def disturbed_finding(signal: Signal) -> Finding | None:
+    """What was measured of the air, if that is the commonest reason why a signal's bursts fail."""
+    failures = Failures()
+    for burst in signal.bursts:
+        failures.count(burst)
+    cause = failures.hint()
+    if cause is None or not cause.measured or signal.framing:
+        return None
+    message = f"{len(failures)} of {len(signal.bursts)} bursts of the {title(signal)}, failed"
+    return Finding(cause.finding.kind, f"{message}; {cause.finding.message}")
+
+
 def headerless_finding(signal: Signal) -> Finding:
     framing = signal.framing
     if framing is None:
-        why = "it may be too weak, or cut short" if signal.sf >= 7 else "rxd cannot read SX126x framing"
+        why = "it is damaged, or cut short" if is_strong(signal.clearest) else "it is too weak"
         return Finding("no_header", f"the {title(signal)}, has no header that rxd can read: {why}")
     proof = "the CRC confirms its length" if framing.certain else "with no CRC, its length is a guess"
     kind = "is a raw burst" if framing.raw else "has an implicit header"
@@ -60,7 +75,7 @@ def headerless_finding(signal: Signal) -> Finding:
 
 
 def rate_findings(found: Survey, sample_rate_hz: float) -> list[Finding]:
-    """One standard bandwidth among the signals vouches for the rate."""
+    """The rate is in doubt only if no signal has a standard bandwidth."""
     bandwidths = [signal.bandwidth_hz for signal in found.signals]
     bandwidths = bandwidths or [stray.bandwidth_hz for stray in found.strays]
     if any(each in STANDARD_HZ for each in bandwidths):
@@ -79,7 +94,11 @@ def remarks(found: Survey, sample_rate_hz: float) -> list[Finding]:
             "swapped in the recording, its offset has the other sign, and --swap-iq undoes both"
         )
         findings.append(Finding("inverted_iq", message, ("--invert-iq",)))
-    findings += [headerless_finding(signal) for signal in found.signals if signal.headerless]
+    for signal in found.signals:
+        if disturbed := disturbed_finding(signal):
+            findings.append(disturbed)
+        elif signal.headerless:
+            findings.append(headerless_finding(signal))
     findings += [stray_finding(stray, sample_rate_hz) for stray in found.strays]
     if not found.complete:
         findings.append(Finding("incomplete", "there are too many signals or bursts: the first are listed"))

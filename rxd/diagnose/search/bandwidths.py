@@ -19,6 +19,7 @@ _RADIO_RATES_HZ = tuple(
     )
     for rate in rates
 )
+SAME_BANDWIDTH = 1.5e-4  # relative: how far two crystals may set one bandwidth apart
 _RATE_DOUBT = 1e-3  # relative: a measured bandwidth is at least this good
 
 

@@ -66,7 +66,8 @@ def listen(
         workers = 1
     receiver = Receiver(channels, stream.sample_rate_hz, center_hz, workers=workers, detail=detail)
     with closing(receiver):
-        receiver.skip(first)
+        if first:
+            receiver.skip(first)
         for _, samples in numbered(stream):
             yield from receiver.feed(samples, more_at_hand=True)
         yield from receiver.finish()

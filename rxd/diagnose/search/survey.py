@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rxd.channel import Channel
+from rxd.diagnose.disturbances import disturbances
 from rxd.diagnose.search.chirp_meter.candidates import find_candidates
 from rxd.diagnose.search.chirp_meter.measure import Chirps
 from rxd.diagnose.search.framing import find_framing
@@ -108,7 +109,10 @@ def _real_signals(stream: Stream, bursts: Sequence[Burst]) -> tuple[list[Signal]
             return signal
         own = (symbols for each, symbols in likely if any(burst is signal.clearest for burst in each.bursts))
         symbols = next(own, None)
-        return replace(signal, framing=find_framing(stream, symbols) if symbols else None)
+        framing = find_framing(stream, symbols) if symbols else None
+        # Where the air may have destroyed a header, only a CRC can show that there never was one.
+        trusted = framing and (framing.certain or not all(map(disturbances, signal.bursts)))
+        return replace(signal, framing=framing) if trusted else signal
 
     return [framed(signal) for signal in signals_of(kept, rate_hz, center_hz)], len(examined) == len(doubtful)
 

@@ -1,10 +1,11 @@
-"""The first stage of the search: glimpses of a chirp, of any slope, anywhere in the band.
+"""Glimpses of a chirp, of any slope, anywhere in the band.
 
 Every symbol of a frame has the same slope, and at 0 dB one symbol stands well clear of the noise once it is
 de-chirped. So a few short windows in each frame are enough. For each window length, a fifth of the stream is
 transformed. Where the spectrum has a bump, that slice alone is de-chirped with a bank of slopes.
 
 A *sweep* is a slope in bins per window: the time-bandwidth product of the piece of chirp in the window.
+The thresholds were set by trial; `python -m benchmarks.search other` measures what they give.
 """
 
 import math
@@ -16,21 +17,37 @@ import scipy.fft
 
 from rxd.arrays import Ints, Samples, Singles
 
-LEAST_SLOPE_HZ_PER_S = 7812.5**2 / 4096
-MOST_SLOPE_HZ_PER_S = 1_625_000.0**2 / 128
-SPACING = 5  # window lengths from one window to the next, on average
+_LEAST_SLOPE_HZ_PER_S = 7812.5**2 / 4096  # SF12 on the narrowest LoRa channel
+_MOST_SLOPE_HZ_PER_S = 1_625_000.0**2 / 128  # SF7 on the widest
+_WINDOW_LENGTHS = tuple(1 << n for n in range(6, 19))
+_SPACING = 5  # window lengths from one window to the next, on average. The cost goes with its inverse
+_TAPER_SHARE = 0.12  # of a window at each end
 
-# Each window length takes two octaves of slope. Tones and slower chirps peak at a decoy instead.
+# Doubling a window's length quadruples the sweep, so each length takes two octaves of slope.
 _LEAST_SWEEP, _MOST_SWEEP = 24.0, 96.0
-_RISING = np.concatenate([[7.0, 15.0], np.arange(_LEAST_SWEEP - 2, _MOST_SWEEP + 3, 4.75)])
-_SWEEPS = np.concatenate([[0.0], _RISING, -_RISING])
-_SLICE_BINS = 128
+_SWEEP_STEP = 4.75  # a chirp midway between two steps loses about 1.4 dB of its peak
+_SWEEP_OVERLAP = 2.0  # with the next window length, at each end
+_DECOY_SWEEPS = (7.0, 15.0)  # slower chirps peak at these instead, and tones at 0, and are left out
+_WANTED_SWEEPS = np.arange(_LEAST_SWEEP - _SWEEP_OVERLAP, _MOST_SWEEP + _SWEEP_OVERLAP + 1, _SWEEP_STEP)
+_SWEEPS = np.array([0.0, *(sign * each for sign in (1, -1) for each in (*_DECOY_SWEEPS, *_WANTED_SWEEPS))])
+
+# A bump is found in the logarithm of the power, summed in groups of bins and smoothed over several groups.
 _GROUP_BINS = 8
+_SMOOTHED_GROUPS = 8  # about the middle sweep
+_BESIDE_GROUPS = 14  # from a bump's middle to the level that it is compared with: beyond the widest sweep
+_FLOOR_QUANTILE = 0.3  # of the spectrum, taken for the noise
+_LEAKAGE = 1e-5  # of the strongest group. Added to all, it hides the leakage of a signal that has no noise
 _BUMP_NATS = 0.42  # a signal at 0 dB makes 0.69, and noise varies by 0.14
+_NARROW_EXPONENT = 0.3  # how the threshold rises where a short window allows less smoothing
 _MOST_BUMPS = 8  # in one window
-PEAK_RATIO = 15.0  # over the mean. Noise passes in one slice of 2000
-_BATCH_SAMPLES = 1 << 17
-_BATCH_SLICES = 32
+
+# A chirp fills 24 bins or more about evenly, and a carrier only a few. Ranks count from the highest bin.
+_SLICE_BINS = 128  # around a bump, which holds the widest sweep
+_CARRIER_RANK, _CARRIER_CAP = 16, 1.3  # bins are cut down to this many times the bin of this rank
+_EVEN_RANKS, _EVEN_RATIO = (8, 20), 1.9  # a slice is tested only if these two bins are within this ratio
+PEAK_RATIO = 15.0  # of a de-chirped peak to the mean. Noise passes in one slice of 2000
+
+_BATCH_SAMPLES, _BATCH_SLICES = 1 << 17, 32  # handled at once, so that the arrays stay in the cache
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -44,20 +61,20 @@ class Glimpse:
     ratio: float  # of the de-chirped peak to the mean
 
 
-def window_lengths(sample_rate_hz: float) -> list[int]:
-    shortest = sample_rate_hz * math.sqrt(_LEAST_SWEEP / MOST_SLOPE_HZ_PER_S)
-    longest = sample_rate_hz * math.sqrt(_MOST_SWEEP / LEAST_SLOPE_HZ_PER_S)
-    return [1 << n for n in range(6, 19) if shortest <= 1 << n <= longest]
+def _window_lengths(sample_rate_hz: float) -> list[int]:
+    shortest = sample_rate_hz * math.sqrt(_LEAST_SWEEP / _MOST_SLOPE_HZ_PER_S)
+    longest = sample_rate_hz * math.sqrt(_MOST_SWEEP / _LEAST_SLOPE_HZ_PER_S)
+    return [length for length in _WINDOW_LENGTHS if shortest <= length <= longest]
 
 
-def window_starts(length: int, start: int, stop: int, spacing: int = SPACING) -> Ints:
-    """Irregular, so that windows do not keep in step with symbols, and the same however a stream is cut."""
-    index = np.arange(start // (spacing * length), stop // (spacing * length) + 1)
-    starts = ((index * spacing + index * _GOLDEN % 1 * (spacing - 1) / 2) * length).astype(np.int64)
+def _window_starts(length: int, start: int, stop: int) -> Ints:
+    """Where windows begin. They are irregular, so that they do not keep in step with a signal's symbols."""
+    index = np.arange(start // (_SPACING * length), stop // (_SPACING * length) + 1)
+    starts = ((index * _SPACING + index * _GOLDEN % 1 * (_SPACING - 1) / 2) * length).astype(np.int64)
     return starts[(starts >= start) & (starts < stop)]
 
 
-def windows_at(samples: Samples, starts: Ints, length: int) -> Samples:
+def _windows_at(samples: Samples, starts: Ints, length: int) -> Samples:
     """Rows less their mean, which is a radio's DC spike, and at a scale that cannot overflow."""
     rows: Samples = np.lib.stride_tricks.sliding_window_view(samples, length)[starts]
     rows -= rows.mean(axis=1, keepdims=True)
@@ -81,7 +98,7 @@ def dechirper(length: int, slope: float) -> Samples:
 @cache
 def taper(length: int) -> Singles:
     """Flat, with soft ends that keep a strong neighbour's leakage down."""
-    from_end = np.minimum(np.arange(length) + 0.5, length - 0.5 - np.arange(length)) / (0.12 * length)
+    from_end = np.minimum(np.arange(length) + 0.5, length - 0.5 - np.arange(length)) / (_TAPER_SHARE * length)
     return np.asarray(np.sin(np.pi / 2 * np.minimum(from_end, 1)) ** 2, np.float32)
 
 
@@ -95,16 +112,16 @@ def _bumps(spectra: Samples) -> tuple[Ints, Ints]:
     count, length = spectra.shape
     squares = np.square(spectra.view(np.float32)).reshape(-1, 2 * _GROUP_BINS)
     groups = np.einsum("ij->i", squares).reshape(count, -1)
-    # The floor hides the leakage of a signal that has no noise.
-    levels = np.log(groups + (1e-5 * groups.max(axis=1, keepdims=True) + 1e-20))
-    width = min(8, levels.shape[1] // 4)
-    for step in (1, 2, 4)[: width.bit_length() - 1]:
-        levels = (levels + np.roll(levels, -step, axis=1)) / 2
-    away = min(14, levels.shape[1] // 2)
+    levels = np.log(groups + (_LEAKAGE * groups.max(axis=1, keepdims=True) + 1e-20))
+    width = min(_SMOOTHED_GROUPS, levels.shape[1] // 4)
+    for octave in range(width.bit_length() - 1):  # a moving average over `width` groups
+        levels = (levels + np.roll(levels, -(1 << octave), axis=1)) / 2
+    away = min(_BESIDE_GROUPS, levels.shape[1] // 2)
     beside = np.minimum(np.roll(levels, away, axis=1), np.roll(levels, -away, axis=1))
-    floor = np.sort(levels[:, :: width // 2], axis=1)[:, [levels.shape[1] // (width // 2) * 3 // 10]]
+    ranked = np.sort(levels[:, :: width // 2], axis=1)
+    floor = ranked[:, [int(_FLOOR_QUANTILE * ranked.shape[1])]]
     rise = levels - np.maximum(beside, floor)
-    rows, columns = np.nonzero(rise > _BUMP_NATS * (8 / width) ** 0.3)
+    rows, columns = np.nonzero(rise > _BUMP_NATS * (_SMOOTHED_GROUPS / width) ** _NARROW_EXPONENT)
     near = (columns[:, None] + np.arange(-width, width + 1)) % levels.shape[1]
     highest = levels[rows[:, None], near].argmax(axis=1) == width
     rows, columns = rows[highest], columns[highest]
@@ -115,20 +132,21 @@ def _bumps(spectra: Samples) -> tuple[Ints, Ints]:
 
 
 def _test_slices(spectra: Samples, rows: Ints, centres: Ints, starts: Ints) -> list[Glimpse]:
+    """De-chirp the slice around each bump with every sweep, and keep those with a clear peak."""
     length = spectra.shape[1]
     size = min(length, _SLICE_BINS)
     bins = (centres[:, None] + np.fft.ifftshift(np.arange(size) - size // 2)) % length
     slices = spectra[rows[:, None], bins]
-    # A chirp fills 24 bins or more about evenly. A few that tower over those are a carrier, and are cut down.
     levels = np.abs(slices) + np.float32(1e-15)
     ranked = np.sort(levels, axis=1)
-    slices *= np.minimum(1, 1.3 * ranked[:, [-16]] / levels)
-    even = ranked[:, -8] < 1.9 * ranked[:, -20]
+    slices *= np.minimum(1, _CARRIER_CAP * ranked[:, [-_CARRIER_RANK]] / levels)
+    high_rank, low_rank = _EVEN_RANKS
+    even = ranked[:, -high_rank] < _EVEN_RATIO * ranked[:, -low_rank]
     if not even.any():
         return []
     slices, rows, centres = slices[even], rows[even], centres[even]
     pieces = scipy.fft.ifft(slices)
-    padded = size * 3 // 2
+    padded = size * 3 // 2  # so that a peak between two bins loses less
     heights = np.abs(scipy.fft.fft(pieces[:, None] * _bank(size), padded)).reshape(len(rows), -1)
     best = heights.argmax(axis=1)
     ratios = heights[np.arange(len(rows)), best] ** 2 / (power_of(pieces).sum(axis=1) + 1e-30)
@@ -141,18 +159,18 @@ def _test_slices(spectra: Samples, rows: Ints, centres: Ints, starts: Ints) -> l
             float(sweeps[i]) / length**2,
             float(ratios[i]),
         )
-        for i in np.flatnonzero((ratios > PEAK_RATIO) & (np.abs(sweeps) > _LEAST_SWEEP - 3))
+        for i in np.flatnonzero((ratios > PEAK_RATIO) & (np.abs(sweeps) > max(_DECOY_SWEEPS)))
     ]
 
 
 def find_glimpses(samples: Samples, origin: int, step: range, sample_rate_hz: float) -> list[Glimpse]:
     """Glimpses from the windows that begin within `step`. `samples` begin at sample `origin`."""
     glimpses: list[Glimpse] = []
-    for length in window_lengths(sample_rate_hz):
-        starts = window_starts(length, step.start, min(step.stop, origin + len(samples) - length + 1))
+    for length in _window_lengths(sample_rate_hz):
+        starts = _window_starts(length, step.start, min(step.stop, origin + len(samples) - length + 1))
         rows_at_once = max(4, _BATCH_SAMPLES // length)
         for batch in (starts[i : i + rows_at_once] for i in range(0, len(starts), rows_at_once)):
-            windows = windows_at(samples, batch - origin, length)
+            windows = _windows_at(samples, batch - origin, length)
             windows *= taper(length)
             spectra = scipy.fft.fft(windows, overwrite_x=True)
             rows, centres = _bumps(spectra)
