@@ -205,5 +205,5 @@ def run(args: argparse.Namespace) -> int:
                 replay.run(workers, _printer(args, config, recording))
                 note(replay.summary(time.monotonic() - began_s))
             if not replay.outcomes[Outcome.DECODED] and args.log_level != "error":
-                note(f"nothing decoded: {seeker.explain(replay.failures, workers)}", warning=True)
+                note(f"nothing decoded: {seeker.explain(replay.failures)}", warning=True)
     return 0

@@ -146,7 +146,7 @@ class Seeker:
             note(str(finding), warning=True)
         return bool(self.channels)
 
-    def explain(self, failures: Failures, _workers: int = 1) -> Finding:
+    def explain(self, failures: Failures) -> Finding:
         from rxd.diagnose.explain.silent_replay import SilentReplay, explain
 
         path, format = None if self._spool else self._args.file, self._recording.format
