@@ -1,5 +1,6 @@
 """The page's routes, and the checks that every request passes first."""
 
+import asyncio
 import socket
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
@@ -27,6 +28,9 @@ _HEADERS = {
 }
 _CONTENT_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
 _PUBLIC = {"/burst.css", "/page.css", "/icon.svg"}  # what the form that asks for the token needs
+# Requests take turns this far apart. Answering holds the interpreter's lock, which the receiver needs too, so
+# a program that polls without a pause would otherwise cost samples.
+REQUEST_SPACING_S = 0.01
 _COOKIE_S = 365 * 86_400
 _SEND_BUFFER_BYTES = 1 << 15  # left to itself, the kernel would take minutes of events for a stalled viewer
 
@@ -54,9 +58,12 @@ class _Routes:
         self._feed = feed
         self._access = access
         self._assets = _load_assets()
+        self._turn = asyncio.Lock()
 
     @web.middleware
     async def guard(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        async with self._turn:
+            await asyncio.sleep(REQUEST_SPACING_S)
         access, headers = self._access, request.headers
         if not access.knows_host(headers.get("Host", "")):
             raise web.HTTPForbidden(text="Unknown host name. If it is yours, list it in web.allowed_hosts.\n")

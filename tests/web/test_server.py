@@ -1,5 +1,6 @@
 import logging
 import re
+import time
 from contextlib import suppress
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 from rxd.cli.demo_band import meshtastic_packet, node_info
 from rxd.errors import InputError
 from rxd.web import history
+from rxd.web.routes import REQUEST_SPACING_S
 from rxd.web.server import MAX_OTHER_CONNECTIONS
 from rxd.web.viewers import MOST_QUEUED
 from tests.support.bursts import WAIT_S
@@ -148,6 +150,13 @@ def test_a_stalled_viewer_makes_way_for_a_new_one(serve):
     for _ in range(3):
         site.on_loop(site.feed.viewers.broadcast, bytes(1 << 20))
     assert site.request("/api/events").status == 200
+
+
+def test_requests_take_turns_however_many_connections_send_them(serve):
+    site, began_s = serve(), time.monotonic()
+    clients = [site.silent_client(b"GET / HTTP/1.1\r\nHost: localhost\r\n\r\n") for _ in range(20)]
+    assert all(b" 200 " in client.recv(100) for client in clients)
+    assert time.monotonic() - began_s >= len(clients) * REQUEST_SPACING_S
 
 
 def test_idle_connections_are_bounded_and_lock_nobody_out(serve):
