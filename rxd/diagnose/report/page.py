@@ -1,6 +1,6 @@
 """One self-contained HTML page about a recording. It has no script, and fetches nothing."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from importlib.resources import files
 
 from rxd.arrays import Singles
@@ -95,14 +95,17 @@ def _body(inspection: Inspection, decibels: Singles) -> Iterator[Element]:
 
 def render_report(inspection: Inspection, decibels: Singles) -> str:
     """`decibels` is the recording's `spectrogram`."""
+    return html_page(f"rxd: {escape_text(inspection.name)}", _body(inspection, decibels))
+
+
+def html_page(title: str, body: Iterable[Element]) -> str:
+    """A whole page in the report's style."""
     sheets = (files(__package__).joinpath(name) for name in ("burst.css", "report.css"))
     style = "".join(sheet.read_text(encoding="utf-8") for sheet in sheets)
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"{to_html(element('title', f'rxd: {escape_text(inspection.name)}'))}\n"
-        f"<style>\n{style}</style></head><body>\n"
-        + "\n".join(map(to_html, _body(inspection, decibels)))
-        + "\n</body></html>\n"
+        f"{to_html(element('title', title))}\n"
+        f"<style>\n{style}</style></head><body>\n" + "\n".join(map(to_html, body)) + "\n</body></html>\n"
     )
