@@ -6,13 +6,17 @@ from typing import Literal, get_args
 from rxd.errors import InputError
 
 WaveformName = Literal["psk-css", "lora"]
+LoraFraming = Literal["sx126x", "sx127x"]  # the two differ at SF5 and SF6 alone
 ReceiverName = Literal["refined", "coherent", "non-coherent"]
 
 SPREADING_FACTORS = (7, 8, 9, 10, 11, 12)
 LORA_SPREADING_FACTORS = (5, 6, *SPREADING_FACTORS)
 PSK_ORDERS = (1, 2, 4, 8)
 MAX_RAW_SYMBOLS = 2048
+MIN_SAMPLES_PER_CHIP = 1
 MAX_SAMPLES_PER_CHIP = 8192
+CARRIER_REACH = 0.4  # the largest carrier offset that is decoded, as a share of the bandwidth
+_RATE_TOLERANCE = 1e-4  # a radio's true rate may miss a limit by this share
 
 
 @dataclass(frozen=True, slots=True)
@@ -61,12 +65,13 @@ def check_channel(channel: Channel, sample_rate_hz: float, center_hz: float) -> 
     """Raise `InputError` unless a stream of this rate and centre can carry the channel."""
     bandwidth_hz, offset_hz = channel.bandwidth_hz, channel.frequency_hz - center_hz
     allowed_sfs = LORA_SPREADING_FACTORS if "lora" in channel.waveforms else SPREADING_FACTORS
-    if not (bandwidth_hz > 0 and 2 * (1 - 1e-4) <= sample_rate_hz / bandwidth_hz <= MAX_SAMPLES_PER_CHIP):
+    least_ratio = MIN_SAMPLES_PER_CHIP * (1 - _RATE_TOLERANCE)
+    if not (bandwidth_hz > 0 and least_ratio <= sample_rate_hz / bandwidth_hz <= MAX_SAMPLES_PER_CHIP):
         raise InputError(
-            f"the sample rate ({sample_rate_hz:.10g} Hz) must be 2 to {MAX_SAMPLES_PER_CHIP} times "
-            f"the bandwidth ({bandwidth_hz:.10g} Hz)"
+            f"the sample rate ({sample_rate_hz:.10g} Hz) must be {MIN_SAMPLES_PER_CHIP} to "
+            f"{MAX_SAMPLES_PER_CHIP} times the bandwidth ({bandwidth_hz:.10g} Hz)"
         )
-    if not abs(offset_hz) + bandwidth_hz / 2 <= sample_rate_hz / 2 * (1 + 1e-4):
+    if not abs(offset_hz) + bandwidth_hz / 2 <= sample_rate_hz / 2 * (1 + _RATE_TOLERANCE):
         reach_hz = (sample_rate_hz - bandwidth_hz) / 2
         raise InputError(
             f"the channel at {channel.frequency_hz:.10g} Hz lies outside the band: "
@@ -76,8 +81,6 @@ def check_channel(channel: Channel, sample_rate_hz: float, center_hz: float) -> 
         raise InputError(f"the waveforms must be psk-css, lora or both, not {channel.waveforms!r}")
     if not channel.sfs or not set(channel.sfs) <= set(allowed_sfs):
         raise InputError(f"the spreading factors must be {allowed_sfs[0]} to 12, not {channel.sfs!r}")
-    if min(channel.sfs) < 7 and not channel.lora.implicit:
-        raise InputError("LoRa at SF5 and SF6 needs an implicit header: the SX126x framing is not supported")
     raw, implicit = channel.raw or RawFormat(), channel.lora.implicit or LoraHeader(0)
     if not (
         0 <= raw.lead_in <= raw.symbols

@@ -22,7 +22,7 @@ from rxd.config.problems import describe
 from rxd.errors import InputError
 from rxd.units import MAX_FREQUENCY_HZ, MAX_SAMPLE_RATE_HZ, format_hz
 
-MAX_CHANNELS = 256
+MAX_CHANNELS = 1024
 MIN_BANDWIDTH_HZ = 1000.0
 MAX_BANDWIDTH_HZ = MAX_SAMPLE_RATE_HZ / 2
 
@@ -127,15 +127,10 @@ class ChannelConfig(Section):
         return tuple(name for name in _WAVEFORMS if name in chosen)
 
     @model_validator(mode="after")
-    def _low_sf_is_old_lora(self) -> Self:
+    def _low_sf_is_lora(self) -> Self:
         lowest = min(self.sf)
         if lowest not in SPREADING_FACTORS and "lora" not in self._waveforms():
             raise InputError(f"sf = {lowest} is for LoRa alone; PSK-CSS takes 7 to 12")
-        if lowest not in SPREADING_FACTORS and self.lora.implicit is None:
-            raise InputError(
-                f"sf = {lowest} needs implicit = {{ length = N }} under [channel.lora]: it has no header. "
-                "rxd reads SF5 and SF6 as an SX127x frames them; the SX126x framing is not supported"
-            )
         return self
 
     def channel(self) -> Channel:

@@ -1,8 +1,8 @@
 """The contract between the one receiver and a waveform."""
 
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from rxd.arrays import Floats, Ints, Samples, Singles
 from rxd.channel import WaveformName
@@ -22,19 +22,27 @@ class Preamble:
     least_up_count: int = 8  # below 8, the sender chooses how many up-chirps there are
 
 
+class ShiftGrids(NamedTuple):
+    """One way in which a frame's shifts may be spaced: each is `offset` plus a multiple of a step."""
+
+    offset: int
+    header_step: int  # in the symbols of `first_orders`
+    body_step: int
+
+
 class Symbols(Protocol):
     """A burst's data symbols as the receiver demodulates them. A value is a shift followed by phase bits."""
 
     has_phase: bool
 
     def metrics(self, start: int, stop: int) -> Singles:
-        """`[symbol, value]`: the log-likelihood ratio against noise."""
+        """`[symbol, value]`: the log-likelihood ratio against noise. An erased symbol's are all near 0."""
 
     def likeliest(self, start: int, stop: int) -> tuple[Ints, Floats]:
         """Each symbol's few best values, and how many nats each lies below the first."""
 
     def assume(self, start: int, values: Ints, probabilities: Floats) -> None:
-        """Tell synchronisation what the decoder believes of the symbols from `start` on."""
+        """Tell synchronisation what the decoder believes of the symbols from `start` on. 0 is no advice."""
 
     def passes(self) -> Iterator[None]:
         """Refine synchronisation before each step. Stop at the first that decodes."""
@@ -51,6 +59,39 @@ class Reading:
     packet: Packet | None = None
     values: Ints | None = None  # of every data symbol, as sent
     damaged: Damaged | None = None  # the best guess at a payload that failed its checks
+
+
+class Task:
+    """Heavy work that touches only its own burst, so that a live receiver can run it on another thread.
+
+    Whoever resumes the reader may first call `run` or `give_up`. Otherwise the reader runs it then.
+    """
+
+    def __init__(self, work: Callable[[], None]) -> None:
+        self._work: Callable[[], None] | None = work
+        self._error: Exception | None = None
+        self._given_up = False
+
+    def run(self) -> None:
+        """Do the work, unless it is done or given up. An error is kept for the reader."""
+        work, self._work = self._work, None
+        try:
+            if work:
+                work()
+        except Exception as error:
+            self._error = error
+
+    def give_up(self) -> None:
+        """Drop the work, unless it has begun. The frame then ends as `Outcome.GAVE_UP`."""
+        if self._work:
+            self._work, self._given_up = None, True
+
+    def finish(self) -> bool:
+        """For the reader: whether the work was done, now if not before. Raises what the work raised."""
+        self.run()
+        if self._error:
+            raise self._error
+        return not self._given_up
 
 
 # A body's reader yields the PSK order of each further run of symbols that it needs, and is resumed once
@@ -85,6 +126,10 @@ class Waveform(Protocol):
     @property
     def phase_laws(self) -> Sequence[Samples]:
         """Each way in which transmitters set a data symbol's phase, as a phasor for each shift."""
+
+    @property
+    def shift_grids(self) -> Sequence[ShiftGrids]:
+        """Each way in which the data symbols' shifts may be spaced."""
 
     def read_sync(self, metrics: Singles) -> "Sync | None":
         """Read the sync chirps from their `[chirp, shift]` log-likelihood ratios."""

@@ -39,7 +39,8 @@ def test_a_header_round_trips_and_one_wrong_bit_spoils_it(length, coding_rate, c
     ("payload", "sf", "options", "cause"),
     [
         (bytes(256), 7, {}, "255"),
-        (b"", 6, {}, "implicit"),
+        (b"", 6, {"framing": "sx127x"}, "implicit"),
+        (b"", 6, {"framing": "sx128x"}, "sx126x or sx127x"),
         (b"", 13, {}, "5 to 12"),
         (b"", 7, {"preamble_symbols": 5}, "preamble"),
         (b"", 7, {"sync_word": 256}, "sync word"),

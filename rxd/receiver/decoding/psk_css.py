@@ -14,7 +14,7 @@ from rxd.arrays import Floats, Ints, Singles
 from rxd.channel import RawFormat, WaveformName
 from rxd.dsp.chirps import Transmission
 from rxd.dsp.fft import up_chirp
-from rxd.receiver.contract import BodyReader, Header, Preamble, Reading, Symbols, Sync
+from rxd.receiver.contract import BodyReader, Header, Preamble, Reading, ShiftGrids, Symbols, Sync
 from rxd.receiver.decoding import ldpc
 from rxd.receiver.decoding.lists import best_first, log_mean_exp
 from rxd.records import Outcome, Packet
@@ -64,6 +64,7 @@ class PskCss:
 
     def __init__(self, sf: int, raw: RawFormat | None = None) -> None:
         self.sf, self._raw = sf, raw
+        self.shift_grids = [ShiftGrids(0, 1 if raw else 1 << (sf - 7), 1)]
         self.phase_laws = (up_chirp(1 << sf).astype(np.complex64),)
         self.first_orders: Ints = (
             coding.raw_orders(raw)[:HEADER_SYMBOLS] if raw else np.ones(HEADER_SYMBOLS, np.int64)

@@ -1,24 +1,30 @@
 """LoRa frames, from bytes to chirps, with the inverse of each step.
 
 A block's Hamming words are held as *planes*: bit `w` of plane `i` is bit `i` of word `w`. One symbol
-carries one plane, and each parity plane is an XOR of the four data planes.
+carries one plane, and each parity plane is an XOR of the four data planes. A row of nibbles is
+*packed* into one integer, with the first nibble lowest.
 """
 
 import binascii
 from collections.abc import Sequence
 from functools import cache
+from typing import get_args
 
 import numpy as np
 
 from rxd.arrays import Floats, Ints
-from rxd.channel import LORA_SPREADING_FACTORS, LoraHeader
+from rxd.channel import LORA_SPREADING_FACTORS, LoraFraming, LoraHeader
 from rxd.dsp.chirps import Transmission
 from rxd.errors import InputError
+from rxd.waveforms.lora.layout import FIRST_BLOCK_RATE as FIRST_BLOCK_RATE
+from rxd.waveforms.lora.layout import HEADER_NIBBLES, Layout, Span
 
 MAX_PAYLOAD_BYTES = 255
-HEADER_NIBBLES = 5
-FIRST_BLOCK_RATE = 4
+VALID_HEADER_SHARE = 1 / 512  # 2^11 of the 2^20 values of five nibbles are headers
+_CRC_POLYNOMIAL = 0x11021
 _HEADER_CHECKS = (0xF00, 0x8E1, 0x49A, 0x257, 0x12F)
+# What the SX126x's two extra chirps hold is unconfirmed. This is the shift of a data symbol of value 0.
+_EXTRA_SHIFT = 1
 
 
 def default_ldro(sf: int, bandwidth_hz: float) -> bool:
@@ -42,6 +48,17 @@ def plane_shifts(sf: int, rows: int) -> Ints:
 
 
 @cache
+def spread_planes() -> Ints:
+    """Each plane with its bits four places apart, as the lowest bits of packed nibbles."""
+    places = np.arange(max(LORA_SPREADING_FACTORS))
+    return np.asarray(((np.arange(1 << len(places))[:, None] >> places & 1) << 4 * places).sum(axis=1))
+
+
+def unpack_nibbles(packed: int, count: int) -> tuple[int, ...]:
+    return tuple([packed >> place & 15 for place in range(0, 4 * count, 4)])
+
+
+@cache
 def _hamming_words(coding_rate: int) -> list[int]:
     """Each nibble's word, with its bits sixteen places apart."""
     masks = list(enumerate(plane_masks(coding_rate)))
@@ -53,6 +70,24 @@ def encode_block(nibbles: Sequence[int], sf: int, rows: int, coding_rate: int) -
     words, shifts = _hamming_words(coding_rate), plane_shifts(sf, rows)
     planes = sum(words[nibble] << place for place, nibble in enumerate(nibbles))
     return [shifts.item(i, planes >> 16 * i & 0xFFFF) for i in range(4 + coding_rate)]
+
+
+@cache
+def _spread_plane_of_shift(sf: int, rows: int) -> Ints:
+    """`[symbol in the block, shift]`: the inverse of `plane_shifts`, spread. An unused shift has -1."""
+    table = np.full((8, 1 << sf), -1)
+    np.put_along_axis(table, plane_shifts(sf, rows), spread_planes()[: 1 << rows], axis=1)
+    return table
+
+
+def exact_word(shifts: Sequence[int], sf: int, span: Span) -> int | None:
+    """The packed nibbles for which `encode_block` gives just these shifts in `span`, if there are any."""
+    table = _spread_plane_of_shift(sf, span.rows)
+    a, b, c, d, *parity = (table.item(i, shift) for i, shift in enumerate(shifts[span.start : span.stop]))
+    expected = [a ^ b ^ c ^ d] if span.coding_rate == 1 else [a ^ b ^ c, b ^ c ^ d, a ^ b ^ d, a ^ c ^ d]
+    if min(a, b, c, d) < 0 or parity != expected[: span.coding_rate]:
+        return None
+    return int(a | b << 1 | c << 2 | d << 3)
 
 
 @cache
@@ -88,11 +123,27 @@ def body_nibble_count(header: LoraHeader) -> int:
     return 2 * header.length + 4 * header.crc
 
 
+def unpack_body(packed: int, header: LoraHeader) -> tuple[bytes, int]:
+    """The payload in the nibbles after the header, and its syndrome, which is 0 where the CRC holds."""
+    data = (packed & ((1 << 8 * (header.length + 2)) - 1)).to_bytes(header.length + 2, "little")
+    payload = _whiten(data[: header.length])
+    return payload, int.from_bytes(data[header.length :], "little") ^ int.from_bytes(_crc(payload), "little")
+
+
 def parse_body(nibbles: Sequence[int], header: LoraHeader) -> tuple[bytes, bool]:
     """The payload, and whether a CRC follows it and holds."""
-    data = bytes(low | high << 4 for low, high in zip(nibbles[::2], nibbles[1::2], strict=True))
-    payload = _whiten(data[: header.length])
-    return payload, data[header.length :] == _crc(payload)
+    payload, syndrome = unpack_body(sum(nibble << 4 * i for i, nibble in enumerate(nibbles)), header)
+    return payload, header.crc and syndrome == 0
+
+
+@cache
+def nibble_syndromes() -> Ints:
+    """`[nibbles before the CRC's last, error]`: what an error in one nibble adds to the syndrome."""
+    of_bit = [1 << bit for bit in range(16)]  # x^i modulo the CRC's polynomial
+    while len(of_bit) < 8 * MAX_PAYLOAD_BYTES:
+        of_bit.append(of_bit[-1] << 1 ^ (_CRC_POLYNOMIAL if of_bit[-1] >> 15 else 0))
+    from_end = np.array([*of_bit[8:16], *of_bit[:8], *of_bit]).reshape(-1, 2, 4)[:, ::-1].reshape(-1, 1, 4)
+    return np.asarray(np.bitwise_xor.reduce(from_end * (np.arange(16)[:, None] >> np.arange(4) & 1), axis=2))
 
 
 def sync_shifts(word: int, sf: int, *, signed: bool = False) -> tuple[int, ...]:
@@ -128,15 +179,23 @@ def modulate(
     return Transmission(sf, origins, shifts, sign * directions, sign * cycles, float(origins[lead]), None)
 
 
-def encode_frame(payload: bytes, sf: int, header: LoraHeader, *, implicit: bool, ldro: bool) -> Ints:
+def encode_frame(
+    payload: bytes,
+    sf: int,
+    header: LoraHeader,
+    *,
+    implicit: bool,
+    ldro: bool,
+    framing: LoraFraming = "sx127x",
+) -> Ints:
     """The shifts of all data symbols."""
+    layout = Layout(header, sf, implicit=implicit, ldro=ldro, framing=framing)
     data = _whiten(payload) + (_crc(payload) if header.crc else b"")
-    nibbles = ([] if implicit else header_nibbles(header)) + [
-        n for byte in data for n in (byte & 15, byte >> 4)
-    ]
-    shifts, rows = encode_block(nibbles[: sf - 2], sf, sf - 2, FIRST_BLOCK_RATE), sf - 2 * ldro
-    for start in range(sf - 2, len(nibbles), rows):
-        shifts += encode_block(nibbles[start : start + rows], sf, rows, header.coding_rate)
+    nibbles = [] if implicit else header_nibbles(header)
+    nibbles += [nibble for byte in data for nibble in (byte & 15, byte >> 4)]
+    shifts = [_EXTRA_SHIFT] * layout.spans[0].start
+    for span in layout.spans:
+        shifts += encode_block(nibbles[span.first_nibble :][: span.rows], sf, span.rows, span.coding_rate)
     return np.array(shifts, np.int64)
 
 
@@ -152,10 +211,14 @@ def lora_frame(
     preamble_symbols: int = 8,
     invert_iq: bool = False,
     chip_phase: bool = False,
+    framing: LoraFraming | None = None,
 ) -> Transmission:
+    """A frame. `framing` matters at SF5 and SF6: by default the SX126x's with a header, else the SX127x's."""
+    framing = framing or ("sx127x" if implicit else "sx126x")
     for holds, complaint in (
         (sf in LORA_SPREADING_FACTORS, f"LoRa has spreading factors 5 to 12, not {sf}"),
-        (sf >= 7 or implicit, f"LoRa at SF{sf} needs an implicit header"),
+        (framing in get_args(LoraFraming), f"the framing must be sx126x or sx127x, not {framing!r}"),
+        (sf >= 7 or implicit or framing == "sx126x", f"an SX127x frame at SF{sf} needs an implicit header"),
         (len(payload) <= MAX_PAYLOAD_BYTES, f"a LoRa payload has at most 255 bytes, not {len(payload)}"),
         (1 <= coding_rate <= 4, f"the coding rate must be 1 to 4 (4/5 to 4/8), not {coding_rate}"),
         (0 <= sync_word <= 0xFF, f"the sync word must be 0x00 to 0xFF, not {sync_word:#x}"),
@@ -163,9 +226,8 @@ def lora_frame(
     ):
         if not holds:
             raise InputError(complaint)
-    data = encode_frame(
-        bytes(payload), sf, LoraHeader(len(payload), coding_rate, crc), implicit=implicit, ldro=ldro
-    )
+    header = LoraHeader(len(payload), coding_rate, crc)
+    data = encode_frame(bytes(payload), sf, header, implicit=implicit, ldro=ldro, framing=framing)
     return modulate(
         data, sf, preamble_symbols, sync_shifts(sync_word, sf), inverted=invert_iq, chip_phase=chip_phase
     )

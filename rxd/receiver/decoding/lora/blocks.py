@@ -1,8 +1,15 @@
-"""Maximum-likelihood decoding of an interleaver block over whole symbols.
+"""The likeliest words of a LoRa interleaver block, and how much probability lies outside that list.
 
-A word's log-likelihood is the sum of its symbols' metrics.
-Any four independent planes fix the rest. For each such set of symbols the search runs through their
-likeliest values and looks the others up, and it leaves a branch once that cannot enter the list.
+A word's likelihood is the product of its symbols'. A symbol's is not left to white noise alone. With `L(k)`
+the demodulator's likelihood ratio for bin `k` of `M`, shift `k` has
+
+    L(k) + near · (L(k − 1) + L(k + 1)) + stray / M · max(L) · clip(L(k), 1, ·) + absent
+
+for a peak that is one bin off, for someone else's peak, and for a signal that is not there. So a symbol that
+looks certain can still be overruled, and a word that overrules one is not taken for certain either.
+
+Any four independent symbols fix the rest. For each such set the search runs through their likeliest values
+and looks the others up. It leaves a branch once that is too unlikely to matter.
 """
 
 import math
@@ -10,144 +17,233 @@ from dataclasses import dataclass
 from functools import cache, reduce
 from itertools import combinations
 from operator import xor
+from typing import NamedTuple
 
 import numpy as np
 
 from rxd.arrays import Floats, Ints, Singles
 from rxd.compiler.jit import kernel
-from rxd.waveforms.lora.coding import plane_masks, plane_shifts
+from rxd.waveforms.lora import coding
 
-# These four trade time against the chance of missing the right word. They were chosen, not derived.
-LIST_NATS = 14.0  # how far below the best a word may lie and still be listed
-LIST_WORDS = 24  # the most words in a block's list
+# The priors of the model above. They are assumptions about real air, not measurements. Larger ones withhold
+# more frames in white noise, and `python -m benchmarks.wrong_payloads` shows what smaller ones let through.
+_NEAR = 1e-4
+_NEAR_REDUCED = 0.03  # where only every fourth shift is in use, a neighbour belongs to no other value
+_STRAY = 1e-4
+_ABSENT = 1e-3
+_SECOND_PEAK = 0.02  # the most that a clear peak weighs beside a larger one
+
+# These trade time against probability that is only estimated, not listed, which raises a payload's risk.
+_LIST_WORDS = 256
+_LIST_SHARE = 1e-5  # of the best word's weight, under which a word is not looked for
 _DEPTH = 20  # values of each symbol that the search starts from
-_MOST_WORDS = 20_000  # tried in one block, which bounds the time spent on noise
+_MOST_WORDS = 60_000  # tried in one block, which bounds the time spent on noise
+_HOPELESS_WEIGHT = 1e-5  # a word that fits so much worse than free symbols is not looked for
+
+_NEGLIGIBLE_NATS = 20.0  # a bin so far below the largest is under every floor, and is spared its exponential
 _DISTANCE = {1: 2, 2: 2, 3: 3, 4: 4}  # the fewest symbols in which two words differ, by coding rate
 
 
 @dataclass(frozen=True, slots=True)
 class Block:
-    """A block's likeliest words, best first."""
+    """A block's likeliest words, best first. A word is its nibbles, packed with the first one lowest.
 
-    planes: list[int]  # each word's four data planes, twelve bits apart
-    deficits: list[float]  # nats below the best
-    log_likelihood: float  # of the best, with its prior
+    A weight is the word's prior times its likelihood, over the likelihood of symbols that are free to take
+    any shift. So the weights of random symbols sum to 1 on average, and those of a real block to far more.
+    """
+
+    words: list[int]
+    weights: list[float]
+    unlisted: float  # the weight of all other words, partly estimated
+    free_log_likelihood: float  # against noise
     rows: int
-    used: int  # nibbles that are not padding
 
-    def padded(self, rank: int) -> tuple[int, ...]:
-        bits = [self.planes[rank] >> row for row in range(self.rows)]
-        return tuple([x & 1 | x >> 11 & 2 | x >> 22 & 4 | x >> 33 & 8 for x in bits])
+    @property
+    def log_likelihood(self) -> float:
+        """Of the best word, with its prior, against noise."""
+        return self.free_log_likelihood + math.log(self.weights[0])
 
     def nibbles(self, rank: int) -> tuple[int, ...]:
-        return self.padded(rank)[: self.used]
+        return coding.unpack_nibbles(self.words[rank], self.rows)
+
+    padded = nibbles
+
+
+class _Ranking(NamedTuple):
+    """Each symbol's likelihoods, over that of its best value."""
+
+    likelihoods: Singles  # [symbol, plane]
+    planes: Ints  # [symbol, rank]: the likeliest planes
+    ranked: Floats  # [symbol, rank]: their likelihoods
+    unranked: Floats  # [symbol]: the sum over all other planes
+
+
+class _Sets(NamedTuple):
+    """Every set of four independent symbols in a block."""
+
+    orders: Ints  # [set, place]: the set's four symbols, then the others
+    sums: Ints  # [set, symbol]: the mask of those of the four whose planes sum to this symbol's
+    spare: int  # the code's distance less one
+    spread: Ints  # `coding.spread_planes`
 
 
 @cache
-def _information_sets(coding_rate: int) -> Ints:
-    """Per row: four independent symbols, then for every symbol the mask of those four that sum to it."""
-    masks, rows = plane_masks(coding_rate), []
+def _information_sets(coding_rate: int) -> _Sets:
+    masks, orders, sums = coding.plane_masks(coding_rate), [], []
     for chosen in combinations(range(len(masks)), 4):
-        sums = {
+        picks = {
             reduce(xor, (masks[s] for i, s in enumerate(chosen) if pick >> i & 1), 0): pick
             for pick in range(16)
         }
-        if len(sums) == 16:
-            rows.append([*chosen, *(sums[mask] for mask in masks)])
-    return np.array(rows, np.int64)
+        if len(picks) == 16:
+            orders.append([*chosen, *(s for s in range(len(masks)) if s not in chosen)])
+            sums.append([picks[mask] for mask in masks])
+    return _Sets(np.array(orders), np.array(sums), _DISTANCE[coding_rate] - 1, coding.spread_planes())
 
 
 @kernel
-def _rank(metrics: Singles, shifts: Ints, planes: Ints, costs: Floats) -> None:
-    """Each symbol's likeliest planes, and their metrics."""
-    last = planes.shape[1] - 1
-    for s in range(len(metrics)):
-        row, sent, plane, cost = metrics[s], shifts[s], planes[s], costs[s]
-        for rank in range(last + 1):
-            plane[rank], cost[rank] = 0, -1e30
-        for value in range(len(sent)):
-            metric, rank = row[np.uint32(sent[value])], last
-            if metric > cost[last]:
-                while rank > 0 and metric > cost[rank - 1]:
-                    plane[rank], cost[rank] = plane[rank - 1], cost[rank - 1]
-                    rank -= 1
-                plane[rank], cost[rank] = value, metric
+def _rank(metrics: Singles, shifts: Ints, near: float, bins: Floats, out: _Ranking) -> tuple[float, float]:
+    """Fill `out` by the module's model. `bins` is work space for one symbol.
 
-
-@kernel
-def _search(
-    metrics: Singles,
-    shifts: Ints,
-    sets: Ints,
-    spare: int,
-    mask: int,
-    planes: Ints,
-    tops: Floats,
-    words: Ints,
-    costs: Floats,
-) -> None:
-    """List the cheapest words that differ within `mask`.
-
-    At least `spare` other symbols cost as much as the dearest chosen one.
+    Returns the log-likelihood of free symbols, and the ratio to it of each symbol's best value together.
     """
-    _rank(metrics, shifts, planes, tops)
-    last, limit, tried = len(words) - 1, 1e20, 0
-    hopeless = (len(metrics) - 4) * math.log(shifts.shape[1]) + 2 * LIST_NATS  # worse than random symbols
-    for rank in range(last + 1):
-        words[rank], costs[rank] = -1, 1e30
-    for depth in (1, 3, planes.shape[1]):  # the shallow rounds tighten the limit
-        limit = min(limit, hopeless) if depth > 1 else limit
-        for row in sets:
-            a, b, c, d = row[0], row[1], row[2], row[3]
+    size, last = len(bins), out.planes.shape[1] - 1
+    free_nats, best_over_free = 0.0, 1.0
+    for s in range(len(metrics)):
+        top = math.log(_ABSENT)
+        for k in range(size):
+            top = metrics[s, k] if metrics[s, k] > top else top
+        absent, total = _ABSENT * math.exp(-top), 0.0
+        for k in range(size):
+            bins[k] = math.exp(metrics[s, k] - top) if metrics[s, k] > top - _NEGLIGIBLE_NATS else 0.0
+            total += bins[k]
+        free = total / size + absent
+
+        for rank in range(last + 1):
+            out.planes[s, rank], out.ranked[s, rank] = 0, 0.0
+        total = 0.0
+        for plane in range(shifts.shape[1]):
+            k, stray = shifts[s, plane], _STRAY / size
+            if metrics[s, k] > 0:
+                stray = min(stray * math.exp(min(metrics[s, k], _NEGLIGIBLE_NATS)), _SECOND_PEAK)
+            beside = bins[(k - 1) & (size - 1)] + bins[(k + 1) & (size - 1)]
+            out.likelihoods[s, plane] = bins[k] + near * beside + stray + absent
+            likelihood, rank = out.likelihoods[s, plane], last
+            total += likelihood
+            if likelihood > out.ranked[s, last]:
+                while rank > 0 and likelihood > out.ranked[s, rank - 1]:
+                    out.planes[s, rank] = out.planes[s, rank - 1]
+                    out.ranked[s, rank] = out.ranked[s, rank - 1]
+                    rank -= 1
+                out.planes[s, rank], out.ranked[s, rank] = plane, likelihood
+
+        best = out.ranked[s, 0]
+        for plane in range(shifts.shape[1]):
+            out.likelihoods[s, plane] /= best
+        for rank in range(last + 1):
+            total -= out.ranked[s, rank]
+            out.ranked[s, rank] = out.likelihoods[s, out.planes[s, rank]]
+        out.unranked[s] = total / best
+        free_nats += top + math.log(free)
+        best_over_free *= best / free
+    return free_nats, best_over_free
+
+
+@kernel
+def _plane(four: tuple[int, int, int, int], mask: int) -> int:
+    """The sum of those of four planes that `mask` picks."""
+    return (
+        four[0] * (mask & 1) ^ four[1] * (mask >> 1 & 1) ^ four[2] * (mask >> 2 & 1) ^ four[3] * (mask >> 3)
+    )
+
+
+@kernel
+def _search(symbols: _Ranking, sets: _Sets, least: float, words: Ints, likelihoods: Floats) -> float:
+    """List the likeliest words, and return the sum of the likelihoods of all that were met.
+
+    A word is met once: under the set that holds its likeliest independent symbols. At least `spare` other
+    symbols are then no likelier than the weakest of the set, which bounds a branch. Two shallow rounds raise
+    the bar for the deep one. After the first, no word under `least` is looked for.
+    """
+    table, planes, ranked, spare = symbols.likelihoods, symbols.planes, symbols.ranked, sets.spare
+    last, bar, total, tried = len(words) - 1, 0.0, 0.0, 0
+    for done, depth in ((0, 1), (1, 3), (3, planes.shape[1])):
+        for index in range(len(sets.orders)):
+            order, sums = sets.orders[index], sets.sums[index]
+            a, b, c, d = order[0], order[1], order[2], order[3]
             for i in range(depth):
-                cost_a = tops[a, 0] - tops[a, i]
                 for j in range(depth):
-                    cost_b = tops[b, 0] - tops[b, j]
-                    if cost_a + cost_b + spare * max(cost_a, cost_b) > limit:
+                    two, weakest_of_two = ranked[a, i] * ranked[b, j], min(ranked[a, i], ranked[b, j])
+                    if two * weakest_of_two**spare < bar:
                         break
                     for k in range(depth):
-                        cost_c = tops[c, 0] - tops[c, k]
-                        partial, dearest = cost_a + cost_b + cost_c, max(cost_a, cost_b, cost_c)
-                        if partial + spare * dearest > limit:
+                        three, weakest_of_three = two * ranked[c, k], min(weakest_of_two, ranked[c, k])
+                        if three * weakest_of_three**spare < bar:
                             break
-                        for m in range(depth):
-                            cost_d = tops[d, 0] - tops[d, m]
-                            if partial + cost_d + spare * max(dearest, cost_d) > limit:
+                        for m in range(done if max(i, j, k) < done else 0, depth):
+                            likelihood = three * ranked[d, m]
+                            if likelihood * min(weakest_of_three, ranked[d, m]) ** spare < bar:
                                 break
                             tried += 1
                             if tried > _MOST_WORDS:
-                                return
-                            cost, word = 0.0, 0
-                            for s in range(len(metrics)):
-                                pick = row[4 + s]
-                                plane = planes[a, i] * (pick & 1) ^ planes[b, j] * (pick >> 1 & 1)
-                                plane ^= planes[c, k] * (pick >> 2 & 1) ^ planes[d, m] * (pick >> 3)
-                                cost += tops[s, 0] - metrics[s, shifts[s, plane]]
-                                word |= plane << 12 * s if s < 4 else 0
-                            if cost >= limit:
+                                return total
+                            four = planes[a, i], planes[b, j], planes[c, k], planes[d, m]
+                            for place in range(4, len(order)):
+                                s = order[place]
+                                own = table[s, _plane(four, sums[s])]
+                                likelihood *= own
+                                if likelihood <= bar:
+                                    break
+                                for term in range(4):  # if it could replace a weaker one, this is not its set
+                                    other = table[order[term], four[term]]
+                                    ahead = own > other or (own == other and s < order[term])
+                                    likelihood = 0.0 if ahead and sums[s] >> term & 1 else likelihood
+                            if likelihood <= bar:
                                 continue
-                            rank = 0
-                            while rank < last and costs[rank] < 1e30 and (words[rank] ^ word) & mask:
-                                rank += 1
-                            if cost < costs[rank]:
-                                while rank > 0 and cost < costs[rank - 1]:
-                                    words[rank], costs[rank] = words[rank - 1], costs[rank - 1]
+                            total += likelihood
+                            if likelihood > likelihoods[last]:
+                                word, rank = 0, last
+                                for s in range(4):
+                                    word |= sets.spread[_plane(four, sums[s])] << s
+                                while rank > 0 and likelihood > likelihoods[rank - 1]:
+                                    words[rank], likelihoods[rank] = words[rank - 1], likelihoods[rank - 1]
                                     rank -= 1
-                                words[rank], costs[rank] = word, cost
-                                limit = min(limit, costs[last], costs[0] + LIST_NATS)
+                                words[rank], likelihoods[rank] = word, likelihood
+                                bar = max(bar, likelihoods[0] * _LIST_SHARE)
+        bar = max(bar, least)
+    return total
 
 
-def decode_block(metrics: Singles, rows: int, coding_rate: int, used: int | None = None) -> Block:
-    """Decode `[symbol, shift]` metrics. Nibbles after the first `used` are padding, which may be anything."""
-    sf = metrics.shape[1].bit_length() - 1
-    planes, tops = np.empty((len(metrics), _DEPTH), np.int64), np.empty((len(metrics), _DEPTH))
-    words, costs = np.empty(LIST_WORDS, np.int64), np.empty(LIST_WORDS)
-    sets, spare = _information_sets(coding_rate), _DISTANCE[coding_rate] - 1
-    mask = ((1 << (rows if used is None else used)) - 1) * 0x001_001_001_001
-    _search(metrics, plane_shifts(sf, rows), sets, spare, mask, planes, tops, words, costs)
-    best = float(costs[0])
-    deficits = [cost - best for cost in costs.tolist() if cost <= best + LIST_NATS]
-    log_likelihood = sum(tops[:, 0].tolist()) - best - 4 * rows * math.log(2)
-    return Block(
-        words[: len(deficits)].tolist(), deficits, log_likelihood, rows, rows if used is None else used
+def decode_block(
+    metrics: Singles, rows: int, coding_rate: int, least_weight: float = _HOPELESS_WEIGHT
+) -> Block:
+    """Decode `[symbol, shift]` log-likelihood ratios. Words under `least_weight` are not looked for."""
+    count, size = metrics.shape
+    sf, values = size.bit_length() - 1, 1 << rows
+    ranking = _Ranking(
+        np.empty((count, values), np.float32),
+        np.empty((count, min(_DEPTH, values)), np.int64),
+        np.empty((count, min(_DEPTH, values))),
+        np.empty(count),
     )
+    near = _NEAR if rows == sf else _NEAR_REDUCED
+    free_nats, best_over_free = _rank(metrics, coding.plane_shifts(sf, rows), near, np.empty(size), ranking)
+    to_weight = best_over_free / values**4
+
+    words, likelihoods = np.empty(_LIST_WORDS, np.int64), np.zeros(_LIST_WORDS)
+    met = _search(ranking, _information_sets(coding_rate), least_weight / to_weight, words, likelihoods)
+    listed = likelihoods[likelihoods >= likelihoods[0] * _LIST_SHARE].tolist()
+    unlisted = max(met - sum(listed), 0.0) + _out_of_reach(ranking)
+    weights = [likelihood * to_weight for likelihood in listed]
+    return Block(words[: len(listed)].tolist(), weights, unlisted * to_weight, free_nats, rows)
+
+
+def _out_of_reach(symbols: _Ranking) -> float:
+    """An estimate of the words that the search cannot meet, because only three of their symbols are ranked.
+
+    It takes the three surest symbols as those, and the words as a random share of all rows of symbols.
+    """
+    count, values = symbols.likelihoods.shape
+    sums = sorted(zip(symbols.unranked.tolist(), symbols.ranked.sum(axis=1).tolist(), strict=True))
+    sure = math.prod(unranked + ranked for unranked, ranked in sums[:3])
+    return float(sure * math.prod(max(unranked, 0.0) for unranked, _ in sums[3:]) / values ** (count - 4))

@@ -1,69 +1,185 @@
-"""Choosing a LoRa payload from its blocks' lists of words.
+"""The likeliest LoRa payload, and its chance of being wrong.
 
-The CRC is weak: the same error in the last two bytes and in the CRC goes unnoticed, and one wrong block
-often makes just that. So few payloads are tried, and one is refused if such a twin is nearly as likely.
+Blocks are independent, so a payload's probability is the product of its words'. With a CRC, only payloads
+that pass remain, and the risk of the best is the share of their probability that the others hold. Listed
+words are combined and checked one by one. The rest pass by chance: unlisted words, and any word at all in a
+block that the channel's model does not describe. A block that fits badly therefore raises the risk.
+
+That chance is not always 2^-16. The CRC misses the same error in the last two bytes and in the CRC itself,
+and one wrong block at the frame's tail often makes just that.
 """
 
-from dataclasses import dataclass
-from itertools import islice
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
 
-from rxd.channel import LoraHeader
-from rxd.receiver.decoding.lists import best_first
-from rxd.receiver.decoding.lora.blocks import LIST_WORDS, Block
+import numpy as np
+
+from rxd.arrays import Floats, Ints
+from rxd.receiver.decoding.damage import DOUBTFUL, damaged
+from rxd.receiver.decoding.lora.blocks import Block
+from rxd.records import Damaged
 from rxd.waveforms.lora import coding
+from rxd.waveforms.lora.layout import HEADER_NIBBLES, Layout
 
-_MOST_TRIES = 32  # each further payload that meets the CRC is another 2^-16 chance of a wrong one
-_TRY_NATS = 8.0  # payloads further below the likeliest are not tried, for the same reason
-# A payload is withheld if another that passes the CRC lies within this. More loses frames, less lets wrong
-# ones through; `python -m benchmarks.sensitivity wrong` counts both.
-_RIVAL_NATS = 7.0
-_UNCHECKED_RIVAL_NATS = 2.0  # the same with no CRC, where every other payload is a rival
-_WEAK_NIBBLES = 8  # the last two bytes and the CRC
+# The prior that a block says nothing true, as after a cut in the samples. It is an assumption, set equal to
+# that of one stray symbol: a block that overrules a clear symbol is then itself in doubt.
+_GARBLED = 1e-4
+_CHANCE_PASS = 2.0**-15  # derived: one of the CRC's 16 bits is a parity, which a 4/5 word's errors often keep
+_TAIL_NIBBLES = 8  # the last two bytes and the CRC
+# Derived: two wrong symbols put one pattern of errors on a block's nibbles, and 2^4 of the 2^8 patterns on
+# the tail's cancel.
+_TAIL_CHANCE_PASS = 2.0**-4
+# Combinations of words under this probability are not checked, and count as passing by chance. It trades time
+# against the risk's precision, as does the most that are kept.
+_LEAST_PROBABILITY = 1e-7
+_MOST_COMBINATIONS = 1024
 
-Picks = dict[int, int]  # block: place in its list, where that is not the first
+
+class Choice(NamedTuple):
+    words: list[int]  # one for each block, with its padding
+    risk: float  # the chance that its payload is wrong
 
 
-@dataclass(frozen=True, slots=True)
-class Search:
-    blocks: list[Block]
-    header_nibbles: list[int]  # as already read; none for an implicit header
-    header: LoraHeader
-    checked: bool  # whether the CRC must hold
+class _Candidates(NamedTuple):
+    """A block's words that differ in more than their padding, best first. The sum falls short of 1."""
 
-    def _payload(self, picks: Picks) -> bytes | None:
-        nibbles = [n for i, block in enumerate(self.blocks) for n in block.nibbles(picks.get(i, 0))]
-        skip = len(self.header_nibbles)
-        if nibbles[:skip] != self.header_nibbles:
-            return None
-        payload, holds = coding.parse_body(nibbles[skip:], self.header)
-        return payload if holds or not self.checked else None
+    words: list[int]
+    probabilities: list[float]
 
-    def likeliest(self) -> tuple[bytes, Picks] | None:
-        for _, picks in islice(best_first([block.deficits for block in self.blocks], _TRY_NATS), _MOST_TRIES):
-            if (payload := self._payload(picks)) is not None:
-                return payload, picks
-        return None
 
-    def has_rival(self, payload: bytes, picks: Picks) -> bool:
-        """Whether another payload fits about as well, or may lie just past the end of a full list."""
-        margin = _RIVAL_NATS if self.checked else _UNCHECKED_RIVAL_NATS
-        tail, covered = len(self.blocks), 0
-        while tail > 0 and covered < _WEAK_NIBBLES:
-            tail -= 1
-            covered += self.blocks[tail].used
-        # Each earlier block by itself, then those of the tail together.
-        for group in (*([i] for i in range(tail)), range(tail, len(self.blocks))):
-            lists = [self.blocks[i].deficits for i in group]
-            own = [deficits[picks.get(i, 0)] for i, deficits in zip(group, lists, strict=True)]
-            if max(map(len, lists)) == 1:
+class _Combinations(NamedTuple):
+    """Ways to pick a word from each of some blocks."""
+
+    ranks: Ints  # [combination, block]
+    probabilities: Floats
+    syndromes: Ints  # what each adds to the syndrome of the blocks' best words
+
+
+def payload_of(words: Sequence[int], layout: Layout) -> tuple[bytes, int]:
+    """The payload in a word from each block, and its syndrome."""
+    packed = sum(word << 4 * span.first_nibble for word, span in zip(words, layout.spans, strict=True))
+    return coding.unpack_body(packed >> 4 * layout.header_nibbles, layout.header)
+
+
+def _garbled_weight(block: Block) -> float:
+    """A garbled block holds free symbols, or noise if that fits better."""
+    return _GARBLED * math.exp(max(-block.free_log_likelihood, 0.0))
+
+
+def block_weight(block: Block) -> float:
+    """How much likelier the symbols are as a block of this shape, sound or garbled, than as free symbols."""
+    return sum(block.weights) + block.unlisted + _garbled_weight(block)
+
+
+class Posterior:
+    """What one pass over the symbols says of the payload. `share` is the probability of the layout."""
+
+    def __init__(self, blocks: list[Block], layout: Layout, share: float) -> None:
+        self.layout, self._share = layout, share
+        self._candidates: list[_Candidates] = []
+        self.fit_nats = 0.0  # how much better the frame's code fits than free symbols
+        for block, span in zip(blocks, layout.spans, strict=True):
+            if span.first_nibble < layout.header_nibbles:
+                listed, total = self._with_header(block)
+            else:
+                listed, total = list(zip(block.words, block.weights, strict=True)), block_weight(block)
+            if span.first_nibble + span.rows > layout.nibble_count:
+                listed = _merge_padding(listed, layout.nibble_count - span.first_nibble)
+            self._candidates.append(
+                _Candidates([w for w, _ in listed], [weight / total for _, weight in listed])
+            )
+            self.fit_nats += math.log(total)
+
+    def _with_header(self, block: Block) -> tuple[list[tuple[int, float]], float]:
+        """The first block's words that start with the header as read, and the weight under any header."""
+        header, mask = self.layout.header, (1 << 4 * HEADER_NIBBLES) - 1
+        packed = sum(nibble << 4 * i for i, nibble in enumerate(coding.header_nibbles(header)))
+        listed, total = [], block.unlisted + _garbled_weight(block)
+        for word, weight in zip(block.words, block.weights, strict=True):
+            if word & mask == packed:
+                listed.append((word, weight / coding.VALID_HEADER_SHARE))
+            elif not coding.parse_header(coding.unpack_nibbles(word, HEADER_NIBBLES)):
                 continue
-            if group[0] == tail and any(
-                len(deficits) == LIST_WORDS and deficits[-1] < cost + margin / 2
-                for deficits, cost in zip(lists, own, strict=True)
-            ):
-                return True
-            for _, places in islice(best_first(lists, sum(own) + margin), LIST_WORDS**2):
-                other = picks | {i: places.get(k, 0) for k, i in enumerate(group)}
-                if self._payload(other) not in (None, payload):
-                    return True
-        return False
+            total += weight / coding.VALID_HEADER_SHARE
+        return listed or [(block.words[0] & ~mask | packed, 0.0)], total
+
+    @cached_property
+    def unchecked_choice(self) -> Choice:
+        """The likeliest payload, whatever its CRC."""
+        probability = self._share * math.prod(each.probabilities[0] for each in self._candidates)
+        return Choice([each.words[0] for each in self._candidates], 1 - probability)
+
+    @cached_property
+    def checked_choice(self) -> Choice | None:
+        """The likeliest payload that passes the CRC, if one is found."""
+        layout, spans = self.layout, self.layout.spans
+        split = sum(span.first_nibble + span.rows <= layout.nibble_count - _TAIL_NIBBLES for span in spans)
+        head, tail = self._combine(range(split)), self._combine(range(split, len(spans)))
+        wanted = head.syndromes ^ payload_of(self.unchecked_choice.words, layout)[1]
+        in_tail = np.zeros(1 << 16, bool)
+        in_tail[tail.syndromes] = True
+        matched = np.flatnonzero(in_tail[wanted])
+        places, tails = np.nonzero(wanted[matched, None] == tail.syndromes)
+        if not len(tails):
+            return None
+        heads = matched[places]
+        passing = head.probabilities[heads] * tail.probabilities[tails]
+        best = int(passing.argmax())
+        head_sum, tail_sum = float(head.probabilities.sum()), float(tail.probabilities.sum())
+        by_chance = (1 / self._share - head_sum * tail_sum) * _CHANCE_PASS
+        by_chance += head.probabilities[heads[best]] * (1 - tail_sum) * _TAIL_CHANCE_PASS
+        ranks = [*head.ranks[heads[best]].tolist(), *tail.ranks[tails[best]].tolist()]
+        words = [each.words[rank] for each, rank in zip(self._candidates, ranks, strict=True)]
+        return Choice(words, float(1 - passing[best] / (passing.sum() + by_chance)))
+
+    def _combine(self, indices: range) -> _Combinations:
+        """The likeliest combinations of these blocks' words."""
+        ranks, probabilities = np.zeros((1, len(indices)), np.int64), np.ones(1)
+        syndromes = np.zeros(1, np.int64)
+        for column, index in enumerate(indices):
+            products = np.multiply.outer(probabilities, self._candidates[index].probabilities).ravel()
+            kept = np.flatnonzero(products > _LEAST_PROBABILITY)
+            if len(kept) > _MOST_COMBINATIONS:
+                kept = kept[np.argpartition(products[kept], -_MOST_COMBINATIONS)[-_MOST_COMBINATIONS:]]
+            probabilities = products[kept]
+            earlier, rank = np.divmod(kept, len(self._candidates[index].words))
+            ranks, syndromes = ranks[earlier], syndromes[earlier]
+            if rank.any():
+                ranks[:, column] = rank
+                syndromes ^= self._syndromes(index)[rank]
+        return _Combinations(ranks, probabilities, syndromes)
+
+    def _syndromes(self, index: int) -> Ints:
+        """What each of a block's words adds to the syndrome of its best."""
+        span, words, count = (
+            self.layout.spans[index],
+            np.array(self._candidates[index].words),
+            self.layout.nibble_count,
+        )
+        places = np.arange(
+            max(span.first_nibble, self.layout.header_nibbles), min(span.first_nibble + span.rows, count)
+        )
+        errors = (words ^ words[0])[:, None] >> 4 * (places - span.first_nibble) & 15
+        return np.asarray(
+            np.bitwise_xor.reduce(coding.nibble_syndromes()[count - 1 - places, errors], axis=1)
+        )
+
+    def damaged(self, choice: Choice) -> Damaged:
+        """The choice's payload, with each byte's doubt from the words that differ from it there."""
+        layout, doubts = self.layout, []
+        for chosen, each, span in zip(choice.words, self._candidates, layout.spans, strict=True):
+            agrees = (np.array(each.words) ^ chosen)[:, None] >> 4 * np.arange(span.rows) & 15 == 0
+            doubts.append(1 - self._share * (np.array(each.probabilities) @ agrees))
+        doubtful = np.concatenate(doubts)[layout.header_nibbles : layout.nibble_count] > DOUBTFUL
+        return damaged(payload_of(choice.words, layout)[0], doubtful[::2] | doubtful[1::2])
+
+
+def _merge_padding(listed: list[tuple[int, float]], used: int) -> list[tuple[int, float]]:
+    """Sum the weights of words whose first `used` nibbles agree. Real chips pad with anything."""
+    mask, merged = (1 << 4 * used) - 1, dict[int, tuple[int, float]]()
+    for word, weight in listed:
+        best, total = merged.get(word & mask, (word, 0.0))
+        merged[word & mask] = best, total + weight
+    return sorted(merged.values(), key=lambda pair: -pair[1])

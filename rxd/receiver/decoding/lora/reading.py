@@ -1,22 +1,21 @@
-"""Reading LoRa sync words, headers and payloads from demodulated symbols."""
+"""Reading LoRa sync words and headers from demodulated symbols."""
 
 import math
-from dataclasses import dataclass, replace
 from functools import cache, lru_cache
+from typing import NamedTuple, get_args
 
 import numpy as np
 
 from rxd.arrays import Floats, Ints, Samples, Singles
-from rxd.channel import LoraHeader, LoraOptions, WaveformName
+from rxd.channel import LoraFraming, LoraHeader, LoraOptions, WaveformName
 from rxd.dsp.chirps import Transmission, phasors
 from rxd.dsp.pulse import Pulse
-from rxd.receiver.contract import BodyReader, Header, Preamble, Reading, Symbols, Sync
+from rxd.receiver.contract import BodyReader, Header, Preamble, ShiftGrids, Symbols, Sync
 from rxd.receiver.decoding.lists import log_mean_exp
-from rxd.receiver.decoding.lora.blocks import Block, decode_block
-from rxd.receiver.decoding.lora.payloads import Search
-from rxd.records import Outcome, Packet
+from rxd.receiver.decoding.lora.blocks import decode_block
+from rxd.receiver.decoding.lora.body import read_body
 from rxd.waveforms.lora import coding
-from rxd.waveforms.symbols import HEADER_SYMBOLS
+from rxd.waveforms.lora.layout import Layout, first_span
 
 _COMMON_SYNC_WORDS = (0x12, 0x34, 0x2B)
 # Another sync word must beat a common or wanted one by this. It gives those three about two thirds of the
@@ -25,46 +24,15 @@ _SYNC_NATS = 5.0
 # A header must fit this much better than free symbols. By Markov's inequality, other symbols then pass for
 # one at most once in exp(this). More would lose weak frames.
 _HEADER_NATS = 6.0
-_UNCHECKED_NATS = 12.0  # the same bound for a whole frame with no CRC
-# One first block in 512 starts with a valid header: 2^11 of the 2^20 values of its first five nibbles.
-_VALID_HEADER_NATS = math.log(512)
-# One LDRO setting must fit this much better for the other to go untried. More costs time, less loses frames.
-_LDRO_NATS = 8.0
-_LDRO_BLOCKS = 4  # the settings are compared on so many blocks at most, to bound the time
 
 
-@dataclass(frozen=True, slots=True)
-class _Layout:
-    """How a frame's nibbles are cut into blocks."""
+class _FirstBlock(NamedTuple):
+    """The first block, read in one framing."""
 
-    header: LoraHeader
-    sf: int
-    skip: int  # header nibbles
-    ldro: bool
-
-    @property
-    def rows(self) -> int:
-        return self.sf - 2 * self.ldro
-
-    @property
-    def nibble_count(self) -> int:
-        return self.skip + coding.body_nibble_count(self.header)
-
-    @property
-    def block_count(self) -> int:
-        """Blocks after the first."""
-        return max(0, -(-(self.nibble_count - (self.sf - 2)) // self.rows))
-
-    @property
-    def symbol_count(self) -> int:
-        return HEADER_SYMBOLS + self.block_count * (4 + self.header.coding_rate)
-
-    def decode(self, symbols: Symbols, index: int) -> Block:
-        """Block `index`, counted from the one after the first."""
-        rate = self.header.coding_rate
-        start = HEADER_SYMBOLS + index * (4 + rate)
-        used = min(self.rows, self.nibble_count - (self.sf - 2) - index * self.rows)
-        return decode_block(symbols.metrics(start, start + 4 + rate), self.rows, rate, used)
+    header: LoraHeader | None  # None unless a valid one fits well enough
+    log_likelihood: float  # against noise
+    nibbles: tuple[int, ...]
+    framing: LoraFraming
 
 
 @cache
@@ -89,7 +57,17 @@ class Lora:
 
     def __init__(self, sf: int, options: LoraOptions, bandwidth_hz: float) -> None:
         self.sf, self._options, self._usual_ldro = sf, options, coding.default_ldro(sf, bandwidth_hz)
-        self.first_orders: Ints = np.ones(HEADER_SYMBOLS, np.int64)
+        # Below SF7 only the SX126x's framing has room for a header. Without one, either may come.
+        self._framings: tuple[LoraFraming, ...] = ("sx126x",)
+        count = first_span(sf, "sx126x").stop
+        if sf < 7 and options.implicit:
+            self._framings = get_args(LoraFraming)
+            count = min(count, Layout(options.implicit, sf, implicit=True, ldro=False).symbol_count)
+        self.first_orders: Ints = np.ones(count, np.int64)
+        body_steps = (1, 4) if options.ldro is None else (4 if options.ldro else 1,)
+        self.shift_grids = (
+            [ShiftGrids(1, 4, step) for step in body_steps] if sf >= 7 else [ShiftGrids(1, 1, 1)]
+        )
         self.phase_laws = _phase_laws(sf)
         favoured = _COMMON_SYNC_WORDS if options.sync_words is None else options.sync_words
         self._sync_shifts, self._sync_bonus = _sync_table(sf, tuple(favoured))
@@ -105,83 +83,44 @@ class Lora:
         return coding.modulate(values, self.sf, up_count, sync.shifts if sync else (0, 0))
 
     def read_header(self, symbols: Symbols) -> Header:
-        metrics = symbols.metrics(0, HEADER_SYMBOLS)
-        block = decode_block(metrics, self.sf - 2, coding.FIRST_BLOCK_RATE)
-        for rank, deficit in enumerate(block.deficits):
+        metrics = symbols.metrics(0, len(self.first_orders))
+        readings = [self._read_first_block(metrics, framing) for framing in self._framings]
+        best = max(readings, key=lambda first: (first.header is not None, first.log_likelihood))
+        body = self._read_body(symbols, best.header, best) if best.header else None
+        return Header(best.log_likelihood, body)
+
+    def _read_first_block(self, metrics: Singles, framing: LoraFraming) -> _FirstBlock:
+        """The likeliest word that starts with a valid header. An erased symbol counts neither way."""
+        span, implicit = first_span(self.sf, framing), self._options.implicit
+        own = metrics[span.start : span.stop]
+        if len(metrics) < span.stop:  # the other framing's whole frame is shorter: the rest count as erased
+            own = np.pad(own, ((0, span.stop - len(metrics)), (0, 0)))
+        share = 1.0 if implicit else coding.VALID_HEADER_SHARE
+        block = decode_block(own, span.rows, span.coding_rate, share * math.exp(_HEADER_NATS))
+        free = block.free_log_likelihood
+        if len(self._framings) > 1:  # both must account for the same symbols
+            free += log_mean_exp(np.concatenate([metrics[: span.start], metrics[span.stop :]]))
+        for rank, weight in enumerate(block.weights):
+            fit_nats = math.log(weight / share)
+            if fit_nats < _HEADER_NATS:
+                break
             nibbles = block.nibbles(rank)
-            if header := self._options.implicit or coding.parse_header(nibbles):
-                likelihood = (
-                    block.log_likelihood - deficit + (0 if self._options.implicit else _VALID_HEADER_NATS)
-                )
-                if likelihood < log_mean_exp(metrics) + _HEADER_NATS:
-                    break
-                return Header(likelihood, self._read_body(symbols, header, nibbles))
-        return Header(block.log_likelihood, None)
+            if header := implicit or coding.parse_header(nibbles):
+                return _FirstBlock(header, free + fit_nats, nibbles, framing)
+        return _FirstBlock(None, free + math.log(block.weights[0]), (), framing)
 
-    def _read_body(self, symbols: Symbols, header: LoraHeader, first: tuple[int, ...]) -> BodyReader:
-        shifts = coding.encode_block(first, self.sf, self.sf - 2, coding.FIRST_BLOCK_RATE)
-        symbols.assume(0, np.array(shifts)[:, None], np.ones((HEADER_SYMBOLS, 1)))
-        skip = 0 if self._options.implicit else coding.HEADER_NIBBLES
-        off, on = (_Layout(header, self.sf, skip, ldro) for ldro in (False, True))
-        layouts = [off, on] if self._options.ldro is None else [on if self._options.ldro else off]
-        if len(layouts) == 2 and not off.block_count:  # the setting changes nothing in so short a frame
-            layouts = [on if self._usual_ldro else off]
-        count = layouts[0].symbol_count
-        yield np.ones(count - HEADER_SYMBOLS, np.int64)
-        if len(layouts) == 2:
-            lead = 0.0
-            for i in range(min(off.block_count, _LDRO_BLOCKS)):
-                lead += on.decode(symbols, i).log_likelihood - off.decode(symbols, i).log_likelihood
-                if abs(lead) > 4 * _LDRO_NATS:
-                    break
-            if abs(lead) > _LDRO_NATS or not header.crc:
-                layouts = [on if lead > 0 else off]
-        reading = Reading(Outcome.BAD_CRC)
-        for layout in layouts:
-            if layout.symbol_count > count:
-                yield np.ones(layout.symbol_count - count, np.int64)
-            for _ in symbols.passes():
-                if (reading := self._read_payload(symbols, layout)).packet:
-                    return reading
-        return reading
+    def _read_body(self, symbols: Symbols, header: LoraHeader, first: _FirstBlock) -> BodyReader:
+        span, known = first_span(self.sf, first.framing), len(self.first_orders)
+        # Nothing is assumed of an SX126x's two extra chirps.
+        shifts = [0] * span.start + coding.encode_block(first.nibbles, self.sf, span.rows, span.coding_rate)
+        trust = [0.0] * span.start + [1.0] * (span.stop - span.start)
+        symbols.assume(0, np.array(shifts[:known])[:, None], np.array(trust[:known])[:, None])
 
-    def _read_payload(self, symbols: Symbols, layout: _Layout) -> Reading:
-        header, rate = layout.header, layout.header.coding_rate
-        first = decode_block(
-            symbols.metrics(0, HEADER_SYMBOLS),
-            self.sf - 2,
-            coding.FIRST_BLOCK_RATE,
-            min(self.sf - 2, layout.nibble_count),
-        )
-        blocks = [first, *(layout.decode(symbols, i) for i in range(layout.block_count))]
-        search = Search(blocks, coding.header_nibbles(header)[: layout.skip], header, header.crc)
-        found = search.likeliest()
-        if header.crc and header.length < 2 and not found:  # nobody has confirmed what chips send as this CRC
-            search = replace(search, checked=False)
-            found = search.likeliest()
-        checked, alone = search.checked, found and not search.has_rival(*found)
-        if not (checked and alone) and not symbols.is_present():
-            return Reading(Outcome.SIGNAL_LOST)
-        if not found:
-            return Reading(Outcome.BAD_CRC if checked else Outcome.UNRELIABLE)
-        if not (alone and (checked or _is_code_word(symbols, blocks, layout))):
-            return Reading(Outcome.UNRELIABLE)
-        payload, picks = found
-        words = [block.padded(picks.get(i, 0)) for i, block in enumerate(blocks)]
-        sent = coding.encode_block(words[0], self.sf, self.sf - 2, coding.FIRST_BLOCK_RATE)
-        for word in words[1:]:
-            sent += coding.encode_block(word, self.sf, layout.rows, rate)
-        values = np.array(sent)
-        corrected = int(np.count_nonzero(symbols.likeliest(0, len(values))[0][:, 0] != values))
-        packet = Packet(payload, "ok" if checked else "none", 1, f"4/{4 + rate}", corrected, layout.ldro)
-        return Reading(Outcome.DECODED, packet, values)
-
-
-def _is_code_word(symbols: Symbols, blocks: list[Block], layout: _Layout) -> bool:
-    """Whether the parity, which is all that guards a frame with no CRC, fits far better than chance."""
-    free = sum(
-        log_mean_exp(symbols.metrics(start, min(start + 64, layout.symbol_count)))
-        for start in range(0, layout.symbol_count, 64)
-    )
-    fits = sum(block.log_likelihood for block in blocks) - free
-    return fits + (_VALID_HEADER_NATS if layout.skip else 0) > _UNCHECKED_NATS
+        implicit, ldro = self._options.implicit is not None, self._options.ldro
+        layouts = [
+            Layout(header, self.sf, implicit=implicit, ldro=setting, framing=first.framing)
+            for setting in ((False, True) if ldro is None else (ldro,))
+        ]
+        if ldro is None and len(layouts[0].spans) == 1:  # the setting changes nothing in so short a frame
+            layouts = [layouts[self._usual_ldro]]
+        return (yield from read_body(symbols, layouts, known))
