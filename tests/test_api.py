@@ -42,7 +42,7 @@ def test_no_samples_no_bursts():
     ("call", "cause"),
     [
         (lambda: rxd.decode(np.zeros(9), 1e6), "complex"),
-        (lambda: rxd.decode([1j], 2e5), "sample rate"),
+        (lambda: rxd.decode([1j], 1e5), "sample rate"),
         (lambda: rxd.decode([1j], float("nan")), "sample rate"),
         (lambda: rxd.decode([1j], 1e6, rxd.Channel(868e6)), "outside the band"),
         (lambda: rxd.decode([1j], 1e6, rxd.Channel(receiver="best")), "receiver"),

@@ -21,6 +21,7 @@ COMMANDS = {
     "demo": "try the receiver on simulated transmitters",
     "synth": "write a recording of given payloads",
     "send": "transmit payloads through a radio",
+    "linktest": "send numbered frames, receive them, and judge the link",
     "inspect": "say what is in a recording",
     "check": "validate a config, or make one from flags",
     "devices": "list radios",

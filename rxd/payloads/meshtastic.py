@@ -152,7 +152,8 @@ def _content(fields: Mapping[str, Any]) -> str:
         case Port.POSITION:
             return "position request" if fields.get("want_response") else "position unknown"
         case Port.NODE_INFO:
-            return f'node "{body.get("long_name", "")}" ({body.get("short_name", "")})'
+            short_name = f" ({body['short_name']})" if body.get("short_name") else ""
+            return f'node "{body.get("long_name", "")}"{short_name}'
         case Port.ROUTING if "error_reason" in body:
             packet, reason = f"packet {fields.get('request_id', 0)}", body["error_reason"]
             return f"routing error {reason} for {packet}" if reason else f"acknowledges {packet}"

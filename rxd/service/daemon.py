@@ -52,7 +52,7 @@ class Daemon:
             stall_timeout_s=config.processing.stall_timeout_s,
             max_backlog_s=config.processing.max_backlog_s,
         )
-        self._monitor = Monitor(self._supervisor, self._channels)
+        self._monitor = Monitor(self._supervisor, self._channels, input_.remarks)
         self._capture: Capture | None = None
         self._reader = self._thread("reader", self._supervisor.run)
         self._decoder = self._thread("decoder", self._decode)

@@ -175,7 +175,7 @@ def test_a_mistake_is_named(text, message):
     ("text", "message"),
     [
         ("#" * (2 << 20), "limit of 1 MiB"),
-        (CHANNEL * 257, "limit of 256"),
+        (CHANNEL * 1025, "limit of 1024"),
         ("[[channel]]\n" * 80_000, "limit of 20,000"),
         ("a = " + "[" * 5000, "nested too deeply"),
         ("a." * 10_000 + "a = 1", "nested too deeply"),

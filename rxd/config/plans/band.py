@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from rxd.channel import Channel
+from rxd.config.channel import MAX_CHANNELS
 from rxd.config.plans.plan import Plan
 from rxd.config.tuning import USABLE_FRACTION, choose_tuning
 from rxd.errors import InputError
@@ -14,7 +15,6 @@ from rxd.units import format_hz, format_rate
 COVERED_FRACTION = 0.98
 # Where no rate is given, it is chosen for this much of the band, which every radio and small board sustains.
 DEFAULT_SPAN_HZ = 1.9e6
-MAX_BAND_CHANNELS = 1024  # the widest single plan has 560
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,10 +45,8 @@ class Lineup:
                     f"of its channels fits {format_rate(rate_hz)} around {format_hz(center_hz)}{hint}"
                 )
             channels += _not_yet_heard(covered, channels)
-            if len(channels) > MAX_BAND_CHANNELS:
-                raise InputError(
-                    f"the plans have more than the limit of {MAX_BAND_CHANNELS} channels in reach"
-                )
+            if len(channels) > MAX_CHANNELS:
+                raise InputError(f"the plans have more than the limit of {MAX_CHANNELS} channels in reach")
         return tuple(channels)
 
     def tuning(self) -> tuple[float, float]:
