@@ -46,6 +46,16 @@ def test_with_no_flags_each_frame_comes_once_and_a_weak_one_at_the_centre_too(re
     assert sorted(replay(samples)[0]) == expected
 
 
+def test_with_no_flags_frames_far_under_the_noise_are_found_anywhere(replay):
+    samples = on_air(
+        1e6,
+        Sent(lora_frame(b"SF12", 12), 281e3, snr_db=-22, clock_ppm=20),
+        Sent(lora_frame(b"SF11", 11, invert_iq=True), -187e3, 250e3, snr_db=-19.5),
+        Sent(psk_css_frame(b"SF7", 7, coding="fec"), 47e3, 62.5e3, snr_db=-8),
+    )
+    assert sorted(replay(samples)[0]) == [b"SF11", b"SF12", b"SF7"]
+
+
 def test_swapped_psk_css_is_swapped_back_unless_forbidden(replay):
     samples = swapped(on_air(1e6, Sent(PSK, 200e3), Sent(LORA, -200e3)))
     payloads, said = replay(samples)

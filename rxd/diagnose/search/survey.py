@@ -24,6 +24,7 @@ from rxd.diagnose.search.signals import (
     channels_for,
     has_header,
     signals_of,
+    symbol_samples,
     symbol_snr_db,
 )
 from rxd.diagnose.search.symbols import Symbols, read_symbols
@@ -35,7 +36,10 @@ MOST_DETAILED = 40  # bursts that keep their inner signals, for the report
 _MOST_UNDECODED = 32  # signals without a packet whose symbols are read again
 _SAME_SIGNAL = 1 / 3  # of the bandwidth: carriers this close are heard by one channel
 _MISTUNED = 0.1  # a bandwidth that is off by less than this share may still find a strong preamble
-_CLEAR_SYMBOL_DB = 12.0  # the SNR in a symbol from which its peak is reliably the highest bin
+# Three levels of the SNR in one symbol. The receiver's threshold is at about 9.5 dB.
+_LEAST_PREAMBLE_DB = 10.0  # the skirts of strong signals raise false preambles up to here
+_CLEAR_SYMBOL_DB = 12.0  # from here a symbol's peak is reliably the highest bin
+_CLEAR_END_DB = 20.0  # from here noise is never taken for one more symbol
 _NO_TRACKS = Tracks(np.zeros(0), np.zeros(0), np.zeros(0))
 
 
@@ -76,9 +80,20 @@ def _is_mistuned(signal: Signal, others: Sequence[Signal]) -> bool:
 
 
 def _is_real(signal: Signal, symbols: Symbols) -> bool:
-    """A burst that is too faint for its symbols to stand out singly has only its header to show."""
-    too_faint = symbol_snr_db(symbols.burst) < _CLEAR_SYMBOL_DB
-    return symbols.follow_preamble or (too_faint and not signal.headerless)
+    """Whether a signal without a packet has more to show than a faint preamble, which is easily chance."""
+    snr_db = symbol_snr_db(symbols.burst)
+    if signal.headerless:
+        return snr_db > _LEAST_PREAMBLE_DB and symbols.follow_preamble
+    return snr_db < _CLEAR_SYMBOL_DB or symbols.follow_preamble
+
+
+def _at_full_length(signal: Signal, symbols: Symbols, sample_rate_hz: float) -> Signal:
+    """The receiver stops after a bad header, but the frame goes on, and so do its ghosts."""
+    if not signal.headerless or symbol_snr_db(symbols.burst) < _CLEAR_END_DB:
+        return signal
+    length = len(symbols.levels) * symbol_samples(symbols.burst, sample_rate_hz)
+    bursts = (replace(each, stop_sample=round(each.data_start_sample + length)) for each in signal.bursts)
+    return replace(signal, bursts=tuple(bursts))
 
 
 def _real_signals(stream: Stream, bursts: Sequence[Burst]) -> tuple[list[Signal], bool]:
@@ -102,6 +117,7 @@ def _real_signals(stream: Stream, bursts: Sequence[Burst]) -> tuple[list[Signal]
         for signal, symbols in zip(examined, readings, strict=True)
         if _is_real(signal, symbols)
     ]
+    likely = [(_at_full_length(signal, symbols, rate_hz), symbols) for signal, symbols in likely]
     kept = without_ghosts(proven + [burst for signal, _ in likely for burst in signal.bursts], rate_hz)
 
     def framed(signal: Signal) -> Signal:

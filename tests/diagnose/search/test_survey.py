@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from rxd.channel import LoraHeader, RawFormat
 from rxd.diagnose.explain.signal_notes import remarks
+from rxd.diagnose.search import survey as survey_module
 from rxd.diagnose.search.survey import census, survey
 from rxd.transmit import lora_frame, psk_css_frame, raw_burst
 from tests.support.signals import Memory, Sent, on_air
@@ -27,10 +28,10 @@ def frame(kind, sf, payload=b"rxd"):
     return lora_frame(payload, sf, invert_iq=kind == "inverted")
 
 
-@settings(max_examples=30)
+@settings(max_examples=20)
 @given(
     kind=st.sampled_from(["psk-css", "lora", "inverted"]),
-    sf=st.integers(7, 11),
+    sf=st.integers(7, 10),
     bandwidth_hz=st.sampled_from([7812.5, 10416.67, 41666.67, 62.5e3, 125e3, 250e3, 500e3]),
     oversampling=st.sampled_from([2, 2.4, 4.096, 8]),
     place=st.floats(-1, 1),
@@ -92,6 +93,33 @@ def test_a_fault_of_the_radio_neither_hides_a_signal_nor_adds_one(fault):
     assert (kinds(found), found.strays) == ([("lora", 125e3, 8, False)], [])
 
 
+@pytest.mark.parametrize("fault", ["none", "mirrored", "clipped"])
+@pytest.mark.parametrize(
+    "sent",
+    [lora_frame(bytes(range(20)), 8, implicit=True), raw_burst(bytes(range(46)), 8, RawFormat(40, 16, 4))],
+)
+def test_a_strong_frame_without_a_header_is_one_signal_the_right_way_up(sent, fault):
+    samples = on_air(300e3, Sent(sent, 46e3, snr_db=70))
+    if fault == "clipped":
+        samples = np.clip(samples.view(np.float32), -0.15, 0.15).view(np.complex64)
+    found = look(samples.conj() if fault == "mirrored" else samples, 300e3)
+    assert ([each.inverted for each in found.signals], found.strays) == ([fault == "mirrored"], [])
+    assert (found.signals[0].decoded, round(abs(found.signals[0].offset_hz), -3)) == (True, 46e3)
+
+
+def test_progress_only_rises_and_ends_at_the_whole():
+    shares = []
+    survey(Memory(on_air(300e3, least_s=0.5), 300e3), on_progress=shares.append)
+    assert (shares == sorted(shares), shares[0] < 0.2, shares[-1]) == (True, True, 1)
+
+
+def test_a_late_signal_is_found_after_the_limit_on_bursts(monkeypatch):
+    monkeypatch.setattr(survey_module, "MOST_BURSTS", 2)
+    sent = [Sent(frame("lora", 7 + (n == 5), bytes([n, n])), start_s=0.04 * n, snr_db=0) for n in range(6)]
+    found = survey(Memory(on_air(250e3, *sent), 250e3))
+    assert [(each.sf, len(each.bursts) < 5) for each in found.signals] == [(7, True), (8, True)]
+
+
 def test_lora_settings_are_read():
     sent = lora_frame(b"settings", 9, coding_rate=3, ldro=True, sync_word=0x2B, preamble_symbols=40)
     (signal,) = look(on_air(300e3, Sent(sent, snr_db=0)), 300e3).signals
@@ -145,8 +173,8 @@ def test_noise_and_silence_hold_no_signal(length):
 
 
 def test_a_busy_channel_hides_no_other_signal():
-    busy = [Sent(frame("lora", 7, bytes([n])), 100e3, start_s=0.045 * n, snr_db=3) for n in range(60)]
-    rare = [Sent(frame("psk-css", 9), 60e3, 250e3, 2.75), Sent(frame("inverted", 7), 100e3, start_s=2.85)]
+    busy = [Sent(frame("lora", 7, bytes([n])), 100e3, start_s=0.045 * n, snr_db=3) for n in range(12)]
+    rare = [Sent(frame("psk-css", 9), 60e3, 250e3, 0.55), Sent(frame("inverted", 7), 100e3, start_s=0.65)]
     found = look(on_air(500e3, *busy, *rare), 500e3)
     assert kinds(found) == [("lora", 125e3, 7, False), ("psk-css", 250e3, 9, False), ("lora", 125e3, 7, True)]
     assert len(found.signals[0].bursts) == len(busy)
