@@ -121,6 +121,7 @@ class StandInPluto:
         self._has_registers = registers
         self._server = None
         self.tx_fault = None
+        self.contexts = 0  # made by clients. Over USB there can be only one at a time
         self._keyings = []
         self._tx_pieces = []  # of the open buffer: (number of the first sample, samples)
         self._tx_buffer = None  # None, "once" or "cyclic"
@@ -245,6 +246,7 @@ class StandInPluto:
     def _answer(self, words):
         match words:
             case ["PRINT"]:
+                self.contexts += 1
                 return _text(_context_xml())
             case ["VERSION"]:
                 return b"0.24.standin\n"
