@@ -22,6 +22,7 @@ class Outcome(enum.StrEnum):
     SAMPLES_LOST = "samples_lost"  # a gap in the stream cut the frame
     TRUNCATED = "truncated"  # the stream ended inside the frame
     OVERLOADED = "overloaded"  # too many bursts at once on this channel
+    GAVE_UP = "gave_up"  # the error-correcting decoder used up the work allowed for one frame
     INTERNAL_ERROR = "internal_error"
 
 

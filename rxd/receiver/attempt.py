@@ -15,7 +15,7 @@ from rxd.dsp.symbols import MARGIN_CHIPS
 from rxd.receiver.channel_filter.stream import Excerpt
 from rxd.receiver.coarse_sync.guesses import guess_bursts, windows_needed
 from rxd.receiver.coarse_sync.preamble import fit_preamble
-from rxd.receiver.contract import Header, Reading
+from rxd.receiver.contract import Header, Reading, Task
 from rxd.receiver.detection.detector import Alarm
 from rxd.receiver.fine_sync.demodulator import Demodulator
 from rxd.receiver.fine_sync.paper import Coherent, NonCoherent
@@ -114,6 +114,8 @@ class LockedBurst:
                 reading: Reading = finished.value
                 demodulator.settle(reading.values)
                 return reading
+            if isinstance(orders, Task):  # the reader runs it when it is resumed
+                continue
             self.symbol_count += len(orders)
             yield self.excerpt.start_chips + demodulator.reach_chips(self.symbol_count)
             demodulator.extend(np.asarray(orders, np.int64))

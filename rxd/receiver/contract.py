@@ -95,8 +95,8 @@ class Task:
 
 
 # A body's reader yields the PSK order of each further run of symbols that it needs, and is resumed once
-# they are demodulated.
-BodyReader = Generator[Ints, None, Reading]
+# they are demodulated. It may also yield a task.
+BodyReader = Generator[Ints | Task, None, Reading]
 
 
 @dataclass(frozen=True, slots=True)

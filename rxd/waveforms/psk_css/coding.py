@@ -81,11 +81,16 @@ def encode_body(word: int, payload: bytes, width: int) -> Ints:
     return _values_of(_bits_of(payload + _crc(word, payload), count) ^ np.resize(_pn9(), count), width)
 
 
+def body_bytes(values: Ints, width: int) -> bytes:
+    """Payload, CRC and padding, unwhitened."""
+    bits = _spread(values, width)
+    return np.packbits(bits ^ np.resize(_pn9(), len(bits))).tobytes()
+
+
 def decode_body(word: int, values: Ints, width: int) -> bytes | None:
     """The payload, if its CRC holds."""
     length = header_fields(word).length
-    bits = _spread(values, width)
-    data = np.packbits(bits ^ np.resize(_pn9(), len(bits))).tobytes()
+    data = body_bytes(values, width)
     return data[:length] if data[length : length + CRC_BYTES] == _crc(word, data[:length]) else None
 
 

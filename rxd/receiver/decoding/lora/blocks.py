@@ -3,7 +3,7 @@
 A word's likelihood is the product of its symbols'. A symbol's is not left to white noise alone. With `L(k)`
 the demodulator's likelihood ratio for bin `k` of `M`, shift `k` has
 
-    L(k) + near · (L(k − 1) + L(k + 1)) + stray / M · max(L) · clip(L(k), 1, ·) + absent
+    L(k) + NEAR · (L(k − 1) + L(k + 1)) + STRAY / M · max(L) · max(L(k), 1) + ABSENT
 
 for a peak that is one bin off, for someone else's peak, and for a signal that is not there. So a symbol that
 looks certain can still be overruled, and a word that overrules one is not taken for certain either.
@@ -23,15 +23,10 @@ import numpy as np
 
 from rxd.arrays import Floats, Ints, Singles
 from rxd.compiler.jit import kernel
+from rxd.receiver.decoding.mishaps import ABSENT, NEAR, NEAR_SPACED, STRAY
 from rxd.waveforms.lora import coding
 
-# The priors of the model above. They are assumptions about real air, not measurements. Larger ones withhold
-# more frames in white noise, and `python -m benchmarks.wrong_payloads` shows what smaller ones let through.
-_NEAR = 1e-4
-_NEAR_REDUCED = 0.03  # where only every fourth shift is in use, a neighbour belongs to no other value
-_STRAY = 1e-4
-_ABSENT = 1e-3
-_SECOND_PEAK = 0.02  # the most that a clear peak weighs beside a larger one
+_SECOND_PEAK = 0.02  # caps the third term: the assumed weight of a clear peak beside a larger one
 
 # These trade time against probability that is only estimated, not listed, which raises a payload's risk.
 _LIST_WORDS = 256
@@ -110,10 +105,10 @@ def _rank(metrics: Singles, shifts: Ints, near: float, bins: Floats, out: _Ranki
     size, last = len(bins), out.planes.shape[1] - 1
     free_nats, best_over_free = 0.0, 1.0
     for s in range(len(metrics)):
-        top = math.log(_ABSENT)
+        top = math.log(ABSENT)
         for k in range(size):
             top = metrics[s, k] if metrics[s, k] > top else top
-        absent, total = _ABSENT * math.exp(-top), 0.0
+        absent, total = ABSENT * math.exp(-top), 0.0
         for k in range(size):
             bins[k] = math.exp(metrics[s, k] - top) if metrics[s, k] > top - _NEGLIGIBLE_NATS else 0.0
             total += bins[k]
@@ -123,7 +118,7 @@ def _rank(metrics: Singles, shifts: Ints, near: float, bins: Floats, out: _Ranki
             out.planes[s, rank], out.ranked[s, rank] = 0, 0.0
         total = 0.0
         for plane in range(shifts.shape[1]):
-            k, stray = shifts[s, plane], _STRAY / size
+            k, stray = shifts[s, plane], STRAY / size
             if metrics[s, k] > 0:
                 stray = min(stray * math.exp(min(metrics[s, k], _NEGLIGIBLE_NATS)), _SECOND_PEAK)
             beside = bins[(k - 1) & (size - 1)] + bins[(k + 1) & (size - 1)]
@@ -226,7 +221,7 @@ def decode_block(
         np.empty((count, min(_DEPTH, values))),
         np.empty(count),
     )
-    near = _NEAR if rows == sf else _NEAR_REDUCED
+    near = NEAR if rows == sf else NEAR_SPACED
     free_nats, best_over_free = _rank(metrics, coding.plane_shifts(sf, rows), near, np.empty(size), ranking)
     to_weight = best_over_free / values**4
 

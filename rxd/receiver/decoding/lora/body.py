@@ -15,7 +15,7 @@ from rxd.waveforms.lora.layout import Layout, Span
 # A payload is published if its chance of being wrong is under this. Most lie far under it, so the share of
 # wrong ones is much smaller. Less loses weak frames; `python -m benchmarks.wrong_payloads` counts both.
 _MOST_RISK = 1.5e-3
-_MOST_UNCHECKED_RISK = 3e-3  # the same for a frame with no CRC
+_MOST_UNCHECKED_RISK = 2.5e-3  # the same for a frame with no CRC
 # With no CRC, the parity must also fit this much better than free symbols. By Markov's inequality, other
 # symbols then pass for a frame at most once in exp(this).
 _UNCHECKED_NATS = 12.0

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from benchmarks.fec_candidates import Size, ldpc, random_word, symbol_metrics
-from rxd.receiver.decoding.ldpc import decode, warm_up
+from rxd.receiver.decoding.ldpc import Budget, decode, warm_up
 from rxd.receiver.decoding.ldpc.decoder import MAX_ACCEPT_CALLS
 from rxd.receiver.decoding.ldpc.propagation import Propagation
 from rxd.waveforms.fec import CODES
@@ -111,14 +111,40 @@ def test_too_little_information_is_refused_without_a_sweep(sweeps):
     size, rng = Size(7, 4, 51), np.random.default_rng(6)
     word = random_word(FEC, size, rng)
     metrics = symbol_metrics(word, size, -19, rng)
-    ranked = np.argsort(-metrics)[:, :4]
     decoded = decode(FEC, metrics, size.data_symbols, lambda _: True)
-    assert (decoded.data, sweeps) == (None, [])
-    np.testing.assert_array_equal(decoded.beliefs.values, ranked)
+    assert (decoded.data, decoded.beliefs, sweeps) == (None, None, [])
+
+
+def test_a_long_frame_a_little_under_capacity_is_refused_without_a_sweep(sweeps):
+    size, rng = Size(8, 4, 1023), np.random.default_rng(6)
+    word = random_word(FEC, size, rng)
+    assert not ldpc(FEC, size, word, symbol_metrics(word, size, -18.3, rng))
+    assert sweeps == []
+
+
+@pytest.mark.parametrize(("share", "decodes"), [(0.25, True), (0.7, False)])
+def test_symbols_after_a_strong_signal_stopped_count_as_erased(share, decodes, sweeps):
+    size, rng = Size(7, 4, 200), np.random.default_rng(6)
+    word = random_word(FEC, size, rng)
+    metrics, lost = symbol_metrics(word, size, 0, rng), slice(round(len(word) * (1 - share)), None)
+    metrics[lost] = symbol_metrics(word[lost], size, 0, rng, signal=False)
+    assert ldpc(FEC, size, word, metrics - 128) == decodes  # less Es/N0, they are ratios against noise
+    assert bool(sweeps) == decodes
+
+
+def test_all_decodings_of_a_frame_share_one_budget(sweeps):
+    size, rng, budget = Size(7, 4, 200), np.random.default_rng(6), Budget(5_000_000)
+    word = random_word(FEC, size, rng)
+    for _ in range(5):
+        decode(
+            FEC, symbol_metrics(word, size, -5, rng, signal=False), size.data_symbols, lambda _: False, budget
+        )
+    assert budget.is_spent
+    assert 4_000_000 < sum(sweeps) << size.bits <= 5_000_000
 
 
 @pytest.mark.parametrize("code", CODES.values(), ids=CODES)
-@pytest.mark.parametrize(("size", "snr_db"), [(Size(7, 4, 16), -5), (Size(12, 8, 1023), -20)], ids=str)
+@pytest.mark.parametrize(("size", "snr_db"), [(Size(7, 4, 16), -5), (Size(12, 8, 1023), -14)], ids=str)
 def test_noise_taken_for_a_frame_costs_bounded_work_and_memory(code, size, snr_db, sweeps):
     warm_up()
     rng, offered = np.random.default_rng(7), []
