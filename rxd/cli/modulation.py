@@ -1,9 +1,9 @@
 """The waveform flags of `synth`, `send` and `linktest`."""
 
 import argparse
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, get_args
 
-from rxd.channel import SPREADING_FACTORS
+from rxd.channel import SPREADING_FACTORS, LoraFraming
 from rxd.cli import flags
 from rxd.errors import InputError
 from rxd.logs import note
@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from rxd.transmit.modulator import Modulation
 
 _PSK_CSS_FLAGS = ("psk_order", "cyclic_prefix")
-_LORA_FLAGS = ("sync_word", "preamble", "implicit", "coding_rate", "no_crc", "ldro", "invert_iq")
+_LORA_FLAGS = ("sync_word", "preamble", "implicit", "coding_rate", "no_crc", "ldro", "invert_iq", "framing")
 
 
 def add_modulation_flags(parser: argparse.ArgumentParser) -> None:
@@ -39,8 +39,19 @@ def add_modulation_flags(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("LoRa")
     add = group.add_argument
     add("--sync-word", type=flags.sync_word, metavar="WORD", help="(default: 0x12)")
-    add("--preamble", type=flags.whole(6, 1024), metavar="SYMBOLS", help="(default: 8)")
+    add(
+        "--preamble",
+        type=flags.whole(6, 1024),
+        metavar="SYMBOLS",
+        help="(default: 8, or 12 in an SX126x's SF5 and SF6)",
+    )
     add("--implicit", action="store_true", help="send no header")
+    add(
+        "--framing",
+        type=str.lower,
+        choices=get_args(LoraFraming),
+        help="of SF5 and SF6 (default: sx126x, or sx127x with --implicit)",
+    )
     flags.add_lora_flags(group)
 
 
@@ -67,6 +78,7 @@ def _lora(args: argparse.Namespace) -> dict[str, Any]:
         "sync_word": args.sync_word,
         "preamble_symbols": args.preamble,
         "invert_iq": args.invert_iq,
+        "framing": args.framing,
     }
 
 

@@ -93,8 +93,9 @@ def _place(args: argparse.Namespace) -> tuple[float, float, float]:
         center_hz = 0.0  # with no centre, a frequency that fits in the band is an offset
     frequency_hz = center_hz + offset_hz if args.frequency is None else args.frequency
     carrier_hz = frequency_hz + args.cfo - center_hz
-    needed_hz = max(2 * args.bandwidth, 2 * abs(carrier_hz) + args.bandwidth)
-    rate_hz = args.rate or min(math.ceil(needed_hz / _RATE_STEP_HZ) * _RATE_STEP_HZ, _HIGHEST_DEFAULT_RATE_HZ)
+    needed_hz = 2 * abs(carrier_hz) + args.bandwidth
+    roomy_hz = max(needed_hz, 2 * args.bandwidth)
+    rate_hz = args.rate or min(math.ceil(roomy_hz / _RATE_STEP_HZ) * _RATE_STEP_HZ, _HIGHEST_DEFAULT_RATE_HZ)
     if rate_hz < needed_hz:
         raise InputError(
             f"a signal {format_hz(args.bandwidth)} wide, {format_hz(carrier_hz)} from "

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from rxd.channel import Channel
+from rxd.channel import MIN_SAMPLES_PER_CHIP, Channel
 from rxd.config.source import PLUTO_MAX_RATE_HZ, PLUTO_MIN_RATE_HZ
 from rxd.errors import InputError
 from rxd.units import MAX_SAMPLE_RATE_HZ, format_hz, format_rate
@@ -14,7 +14,7 @@ USABLE_FRACTION = 0.8  # of the band; beyond it a radio's filter droops and alia
 DC_CLEARANCE_HZ = 25_000.0  # a 25 ppm crystal moves a channel by 22 kHz at 868 MHz
 CARRIER_ROOM = 0.4  # of a channel's bandwidth: how far off tune the receiver still finds a transmitter
 
-MIN_SAMPLES_PER_CHIP = 2
+_CHOSEN_SAMPLES_PER_CHIP = 2  # at least; with fewer, a transmitter that is off tune leaves the band
 _STRETCHED_FRACTION = 0.9  # of the band, used before a rate that the radio cannot sustain
 _LOWEST_CHOSEN_RATE_HZ = 1e6  # lower rates save little, and radios filter them less well
 _LOWEST_RADIO_FREQUENCY_HZ = 10e3  # a channel below this was meant as an offset, or in another unit
@@ -132,14 +132,15 @@ def _rates(channels: Sequence[Channel], model: RadioModel) -> list[float]:
     listed rates follow. A radio with no rate that is worth choosing still has its highest.
     """
     narrowest_hz = min(channel.bandwidth_hz for channel in channels)
-    least_hz = MIN_SAMPLES_PER_CHIP * max(channel.bandwidth_hz for channel in channels)
+    widest_hz = max(channel.bandwidth_hz for channel in channels)
     multiples = (float(round(narrowest_hz * m * 2**n)) for m in (2, 3) for n in range(_MOST_DOUBLINGS))
-    floor_hz = max(least_hz, model.least_advised_hz, _LOWEST_CHOSEN_RATE_HZ)
+    floor_hz = max(_CHOSEN_SAMPLES_PER_CHIP * widest_hz, model.least_advised_hz, _LOWEST_CHOSEN_RATE_HZ)
     rates = {rate for rate in (*multiples, *model.extra_rates_hz) if model.takes(rate)}
     last_cheap_hz = max((rate for rate in rates if rate <= model.sustained_hz), default=0.0)
     rates |= {low for low, high in model.ranges_hz if low == high > last_cheap_hz}
     highest_hz = max(high for _, high in model.ranges_hz)
-    return sorted(rate for rate in rates if rate >= floor_hz) or [highest_hz] * (highest_hz >= least_hz)
+    last_resort = [highest_hz] if highest_hz >= MIN_SAMPLES_PER_CHIP * widest_hz else []
+    return sorted(rate for rate in rates if rate >= floor_hz) or last_resort
 
 
 class _Terms(NamedTuple):

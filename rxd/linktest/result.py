@@ -20,7 +20,7 @@ from rxd.linktest.theory import Theory
 from rxd.linktest.verdict import Verdict
 
 _COLUMNS = ("Gain dB", "SNR dB", "Lost", "Loss", "Theory", "Carrier Hz", "Clock ppm", "Note")
-_INFERRED = "~ follows from the gain, since too few frames arrived to measure it."
+_INFERRED = "An SNR in brackets follows from the gain, since too few frames arrived to measure it."
 _PACKAGES = ("rxd", "numba", "numpy", "pyadi-iio")
 _CHART_REACH_DB = 6  # either side of theory's threshold
 _CURVE_POINTS = 61
@@ -77,10 +77,11 @@ class Result:
         return None if step.snr_db is None else self.theory.loss(step.snr_db)
 
     def _row(self, step: Step) -> tuple[str, ...]:
+        snr = _number(step.snr_db, "z.1f")
         notes = ["clipping"] * step.overloaded + ["samples dropped"] * bool(step.samples_dropped)
         return (
             f"{step.gain_db:g}",
-            "~" * (step.snr_db is not None and not step.snr_is_measured) + _number(step.snr_db, "z.1f"),
+            snr if step.snr_is_measured or step.snr_db is None else f"({snr})",
             f"{step.lost} of {step.sent}",
             f"{step.loss:.0%}" if step.sent else "-",
             _number(self._theory_loss(step), ".0%"),

@@ -2,12 +2,21 @@
 
 from dataclasses import dataclass
 
-from rxd.channel import Channel, LoraHeader, LoraOptions, RawFormat, WaveformName
+from rxd.channel import (
+    SPREADING_FACTORS,
+    Channel,
+    LoraFraming,
+    LoraHeader,
+    LoraOptions,
+    RawFormat,
+    WaveformName,
+)
 from rxd.dsp.chirps import Transmission
 from rxd.waveforms.lora import default_ldro, lora_frame
 from rxd.waveforms.psk_css import psk_css_frame, raw_burst
 
 CREST_FACTOR = 1.9  # no burst peaks this far above its rms: it bounds the sum of the pulses of PSK-CSS
+_USUAL_PREAMBLE, _SX126X_SHORT_SF_PREAMBLE = 8, 12  # in symbols, as Semtech's drivers send them
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,26 +39,27 @@ class Modulation:
     implicit: bool = False
     ldro: bool | None = None  # None: on where symbols are long, as radios set it
     sync_word: int = 0x12
-    preamble_symbols: int = 8
+    preamble_symbols: int | None = None  # None: the usual length
     invert_iq: bool = False
-
-    @property
-    def uses_ldro(self) -> bool:
-        return default_ldro(self.sf, self.bandwidth_hz) if self.ldro is None else self.ldro
+    framing: LoraFraming | None = None  # of SF5 and SF6. None: the SX126x's with a header, else the SX127x's
 
     def frame(self, payload: bytes) -> Transmission:
         """Raises `InputError` if the payload is too long, or the settings do not go together."""
         if self.waveform == "lora":
+            framing = self.framing or ("sx127x" if self.implicit else "sx126x")
+            needs_longer = self.sf not in SPREADING_FACTORS and framing == "sx126x"
+            usual_preamble = _SX126X_SHORT_SF_PREAMBLE if needs_longer else _USUAL_PREAMBLE
             return lora_frame(
                 payload,
                 self.sf,
                 coding_rate=self.coding_rate,
                 crc=self.crc,
                 implicit=self.implicit,
-                ldro=self.uses_ldro,
+                ldro=default_ldro(self.sf, self.bandwidth_hz) if self.ldro is None else self.ldro,
                 sync_word=self.sync_word,
-                preamble_symbols=self.preamble_symbols,
+                preamble_symbols=self.preamble_symbols or usual_preamble,
                 invert_iq=self.invert_iq,
+                framing=framing,
             )
         if self.raw:
             return raw_burst(payload, self.sf, self.raw, self.cyclic_prefix_chips)

@@ -84,6 +84,7 @@ def test_bursts_of_any_length_go_out_whole_and_the_radio_is_left_silent(plug, se
     ("flags", "fields"),
     [
         ("--coding fec --sf 8", {"waveform": "psk-css", "coding": "fec", "sf": 8}),
+        ("--waveform lora --sf 6", {"waveform": "lora", "sf": 6}),
         ("--waveform lora --sync-word 0x34 --rate 521k", {"waveform": "lora", "sync_word": 0x34}),
     ],
 )
@@ -94,7 +95,7 @@ def test_what_a_pluto_sends_decodes(plug, rxd, tmp_path, flags, fields):
     (keying,) = radio.aired()
     keying.samples.tofile(tmp_path / "aired.cf32")
     tuning = ("--rate", keying.sample_rate_hz, "--center", keying.center_hz)
-    channel = ("--frequency", FREQUENCY_HZ, "--bandwidth", "125k", "--sf", "7,8")
+    channel = ("--frequency", FREQUENCY_HZ, "--bandwidth", "125k", "--sf", "6-8")
     (packet,) = json_lines(rxd("replay", tmp_path / "aired.cf32", *tuning, *channel, "--json").out)
     assert (fields | {"payload": "héllo".encode().hex()}).items() <= packet.items()
     assert abs(packet["cfo_hz"]) < 5

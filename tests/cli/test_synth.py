@@ -1,4 +1,5 @@
 import json
+import resource
 
 import numpy as np
 import pytest
@@ -33,6 +34,8 @@ def samples_of(path, **hints):
         ),
         ("a.wav", "--sf 8 --psk-order 8 --cyclic-prefix 64 --rate 521k", {"sf": 8, "psk_order": 8}),
         ("a.sigmf", "--frequency 868.1M --offset -200k --format ci8", {"frequency_hz": 868_100_000}),
+        ("a.sigmf-meta", "--waveform lora --sf 5", {"sf": 5, "crc": "ok"}),
+        ("a.sigmf-meta", "--waveform lora --bandwidth 250k --rate 250k", {"bandwidth_hz": 250e3}),
         ("a.sigmf-data", "--bandwidth 500k --offset 1M", {"frequency_hz": 1e6, "bandwidth_hz": 500e3}),
         (
             "a.sigmf-meta",
@@ -105,7 +108,7 @@ def test_payloads_as_people_type_them(rxd, synth, tmp_path):
         ("--waveform lora --coding fec", "00", "--coding-rate"),
         ("--coding turbo", "00", "turbo"),
         ("--sf 6", "00", "LoRa alone"),
-        ("--rate 200k", "00", "--rate of at least 250 kS/s"),
+        ("--rate 100k", "00", "--rate of at least 125 kS/s"),
         ("--rate 1M --offset 480k", "00", "--rate of at least"),
         ("--gap -1", "00", "--gap"),
         ("--format int7", "00", "int7"),
@@ -116,3 +119,16 @@ def test_a_mistake_exits_2_and_writes_nothing(synth, tmp_path, flags, payloads, 
     assert result.status == 2
     assert cause in result.err
     assert not list(tmp_path.glob("a.*"))
+
+
+def test_a_full_disk_leaves_the_earlier_file_and_no_cut_one(synth, tmp_path):
+    (tmp_path / "a.cf32").write_bytes(b"earlier")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (5_000_000, limits[1]))
+    try:
+        result = synth("a.cf32", "--gap 1")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert (result.status, "cannot write" in result.err) == (2, True)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["a.cf32", "payloads.txt"]
+    assert (tmp_path / "a.cf32").read_bytes() == b"earlier"

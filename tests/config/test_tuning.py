@@ -72,6 +72,12 @@ def test_the_rates_that_a_radio_reports_replace_those_expected_of_it():
     assert choose_tuning([Channel(868e6)], "other", offered_hz=[(250e3, 250e3), (768e3, 768e3)])[0] == 768e3
 
 
+def test_one_sample_a_chip_is_allowed_but_chosen_only_as_a_last_resort():
+    check_channels([Channel(0, 250e3)], 250e3, 0)
+    assert choose_tuning([Channel(868e6, 1625e3)], "pluto")[0] == 3.25e6
+    assert choose_tuning([Channel(868e6, 1625e3)], "rtlsdr")[0] == 3.2e6
+
+
 def test_a_hackrf_is_warned_of_below_its_makers_least_rate():
     assert "alias" in tuning_notes([Channel(868.1e6)], "hackrf", 2e6, 867.8e6)[0]
 
@@ -94,7 +100,7 @@ def test_what_is_given_is_kept():
         ({"kind": "pluto", "sample_rate_hz": 1e6}, [868e6, 869e6], "sample_rate_hz is only 1 MS/s"),
         ({"kind": "pluto"}, [0], "full frequency"),
         ({"kind": "pluto"}, [], "nothing to listen for"),
-        ({"sample_rate_hz": 2e5, "center_hz": 868e6}, [868e6], "bandwidth_hz.*at least 250 kS/s"),
+        ({"sample_rate_hz": 1e5, "center_hz": 868e6}, [868e6], "bandwidth_hz.*at least 125 kS/s"),
         ({"sample_rate_hz": 1e6, "center_hz": 868e6}, [868e6, 869e6], r"\[2\].*867.5625 MHz to 868.4375 MHz"),
         ({"sample_rate_hz": 1e6, "center_hz": 868e6}, [868_100], 'write "868100 kHz"'),
         ({"sample_rate_hz": 1e6, "center_hz": 868e6}, [1e5], "offset from the centre, write 868.1 MHz"),
