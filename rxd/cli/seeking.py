@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from rxd.channel import Channel
+from rxd.channel import MIN_SAMPLES_PER_CHIP, Channel
 from rxd.cli import flags
 from rxd.cli.progress import share_bar
 from rxd.config import Config, check_channels
@@ -40,7 +40,11 @@ class Seeker:
         self._placed = bool(given or args.frequency or args.offset)
         narrowed = args.sf or args.bandwidth or args.waveform or args.invert_iq is not None
         self._blind = not (self._placed or narrowed) and self.channels == (default,)
-        if self._placed or args.bandwidth or recording.sample_rate_hz >= 2 * default.bandwidth_hz:
+        if (
+            self._placed
+            or args.bandwidth
+            or recording.sample_rate_hz >= MIN_SAMPLES_PER_CHIP * default.bandwidth_hz
+        ):
             check_channels(self.channels, recording.sample_rate_hz, recording.center_hz)
             self._tried = self.channels
         else:  # the rate is too low for the usual bandwidth, so only a search can tell which it is
@@ -128,7 +132,7 @@ class Seeker:
 
         asked, rate_hz, found = self._tried[0], self._recording.sample_rate_hz, self._search()
         places = [
-            replace(signal, sf=7, framing=None)
+            replace(signal, framing=None)
             for signal in found.signals
             if signal.sf in asked.sfs
             and signal.waveform in asked.waveforms

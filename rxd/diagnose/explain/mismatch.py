@@ -3,14 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from rxd.channel import Channel
+from rxd.channel import CARRIER_REACH, Channel
 from rxd.diagnose.explain.advice import Finding, hz_flag
 from rxd.diagnose.explain.signal_notes import WAVEFORM_TITLES, framing_flags, wrong_rate
 from rxd.diagnose.search.bandwidths import SAME_BANDWIDTH, STANDARD_HZ, USUAL_HZ, inside_band, roundest
 from rxd.diagnose.search.signals import Signal
 from rxd.units import format_hz, parse_hz
 
-_REACH = 0.24  # of the bandwidth: the carrier offset that the receiver tolerates
 _ROUNDING = 0.02  # of the bandwidth: how far an advised frequency may move for a rounder number
 
 
@@ -36,7 +35,7 @@ def _listed(values: Sequence[object]) -> str:
 
 
 def _reaches(channel: Channel, signal: Signal, center_hz: float) -> bool:
-    return abs(center_hz + signal.offset_hz - channel.frequency_hz) < _REACH * signal.bandwidth_hz
+    return abs(center_hz + signal.offset_hz - channel.frequency_hz) < CARRIER_REACH * signal.bandwidth_hz
 
 
 def _from_channel(signal: Signal, channel: Channel, rate_hz: float, center_hz: float) -> list[Difference]:

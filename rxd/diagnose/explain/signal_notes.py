@@ -1,11 +1,11 @@
 """What a survey's signals say about the recording: its rate, its I and Q, and what cannot be decoded."""
 
+from rxd.channel import MIN_SAMPLES_PER_CHIP
 from rxd.diagnose.explain.advice import Finding, hz_flag
 from rxd.diagnose.explain.causes import is_strong
 from rxd.diagnose.explain.failed_bursts import Failures
 from rxd.diagnose.search.bandwidths import STANDARD_HZ, likely_rates_hz
 from rxd.diagnose.search.chirp_meter.measure import Chirps
-from rxd.diagnose.search.listening import receivable
 from rxd.diagnose.search.signals import Framing, Signal, needs_swap
 from rxd.diagnose.search.survey import Survey
 from rxd.units import format_hz, format_rate
@@ -46,8 +46,8 @@ def stray_finding(chirps: Chirps, sample_rate_hz: float) -> Finding:
         f"there are chirps {format_hz(round(chirps.offset_hz, -2))} from the centre, like SF{chirps.sf} "
         f"and {format_hz(chirps.bandwidth_hz)} wide"
     )
-    if chirps.bandwidth_hz * 2 > sample_rate_hz and not receivable(chirps.bandwidth_hz, sample_rate_hz):
-        need = format_rate(2 * chirps.bandwidth_hz)
+    if sample_rate_hz < MIN_SAMPLES_PER_CHIP * chirps.bandwidth_hz:
+        need = format_rate(MIN_SAMPLES_PER_CHIP * chirps.bandwidth_hz)
         return Finding("rate_too_low", f"{seen}, which need a recording at {need} or more")
     return Finding("no_preamble", f"{seen}, but no preamble of LoRa or PSK-CSS: its start may be cut off")
 

@@ -1,12 +1,12 @@
 """Works out the settings of a burst that carries none: implicit-header LoRa, and raw PSK-CSS."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, get_args
 
 import numpy as np
 
 from rxd.arrays import Singles
-from rxd.channel import PSK_ORDERS, Channel, LoraHeader, RawFormat
+from rxd.channel import PSK_ORDERS, Channel, LoraFraming, LoraHeader, RawFormat
 from rxd.diagnose.search.bandwidths import inside_band
 from rxd.diagnose.search.listening import listen
 from rxd.diagnose.search.signals import HEADER_SYMBOLS, Framing, carrier_hz, symbol_samples, symbol_snr_db
@@ -14,6 +14,7 @@ from rxd.diagnose.search.symbols import Symbols
 from rxd.diagnose.streams import Stream
 from rxd.receiver.decoding.lora.blocks import decode_block
 from rxd.waveforms.lora import coding
+from rxd.waveforms.lora.layout import Span, first_span
 
 _PEAK_NATS = 20.0  # the weight of a symbol's peak against noise, as at about 4 dB above the threshold
 _LEAST_AGREEMENT = 0.9  # of a LoRa frame's symbols with the nearest code words, where no CRC holds
@@ -23,8 +24,8 @@ _ZERO_BITS = 12  # after the usual lead-in, this many phase bits may be zero by 
 _AROUND_SYMBOLS = 4  # heard on each side of a raw burst
 
 
-class _Layout(NamedTuple):
-    """LoRa symbols, read at one coding rate and LDRO setting."""
+class _Reading(NamedTuple):
+    """LoRa symbols, read with one framing, coding rate and LDRO setting."""
 
     coding_rate: int
     ldro: bool
@@ -33,26 +34,33 @@ class _Layout(NamedTuple):
     nibbles: list[int]
 
 
-def _read_layout(metrics: Singles, sf: int, coding_rate: int, ldro: bool) -> _Layout:
-    likelihood, nibbles, sent = 0.0, list[int](), list[int]()
-    rows, block_rate = sf - 2, coding.FIRST_BLOCK_RATE
-    while len(sent) + 4 + block_rate <= len(metrics):
-        block = decode_block(metrics[len(sent) : len(sent) + 4 + block_rate], rows, block_rate)
-        likelihood += block.log_likelihood
-        nibbles += block.padded(0)
-        sent += coding.encode_block(block.padded(0), sf, rows, block_rate)
-        rows, block_rate = sf - 2 * ldro, coding_rate
-    agreement = float(np.mean(metrics[: len(sent)].argmax(axis=1) == sent))
-    return _Layout(coding_rate, ldro, likelihood, agreement, nibbles)
+def _read(metrics: Singles, sf: int, first: Span, coding_rate: int, ldro: bool) -> _Reading:
+    nibbles, sent = list[int](), list[int]()
+    # Symbols outside the blocks may have any value, which makes layouts of different extent comparable.
+    free_nats = metrics.max(axis=1) - math.log(1 << sf)
+    likelihood, span = float(free_nats.sum()), first
+    while span.stop <= len(metrics):
+        block = decode_block(metrics[span.start : span.stop], span.rows, span.coding_rate)
+        likelihood += block.log_likelihood - float(free_nats[span.start : span.stop].sum())
+        nibbles += block.nibbles(0)
+        sent += coding.encode_block(block.nibbles(0), sf, span.rows, span.coding_rate)
+        span = Span(span.stop, sf - 2 * ldro, coding_rate, len(nibbles))
+    highest = metrics[first.start :][: len(sent)].argmax(axis=1)
+    agreement = np.count_nonzero(highest == sent) / max(len(sent), 1)
+    return _Reading(coding_rate, ldro, likelihood, agreement, nibbles)
 
 
 def _lora_framing(symbols: Symbols) -> Framing | None:
     """The layout whose code words fit best, and the length at which its CRC holds."""
     sf, metrics = symbols.burst.sf, np.ascontiguousarray(_PEAK_NATS * symbols.levels)
     usual = coding.default_ldro(sf, symbols.burst.bandwidth_hz)
-    ldros = (usual, not usual) if sf >= 7 else (False,)
-    layouts = (_read_layout(metrics, sf, rate, ldro) for ldro in ldros for rate in (4, 3, 2, 1))
-    best = max(layouts, key=lambda layout: layout.log_likelihood)
+    readings = (
+        _read(metrics, sf, first, coding_rate, ldro)
+        for first in dict.fromkeys(first_span(sf, framing) for framing in get_args(LoraFraming))
+        for ldro in ((usual, not usual) if sf >= 7 else (False,))
+        for coding_rate in (4, 3, 2, 1)
+    )
+    best = max(readings, key=lambda reading: reading.log_likelihood)
     nibbles = best.nibbles
     for length in range(min(len(nibbles) // 2 - 2, coding.MAX_PAYLOAD_BYTES), 1, -1):
         header = LoraHeader(length, best.coding_rate)

@@ -7,7 +7,7 @@ preamble of another bandwidth with the same slope, and in the radio's mirror ima
 from bisect import bisect_left, insort
 from collections.abc import Sequence
 
-from rxd.diagnose.search.signals import carrier_hz, has_header, slope_hz_per_s, symbol_samples
+from rxd.diagnose.search.signals import carrier_hz, has_header, slope_hz_per_s, symbol_samples, symbol_snr_db
 from rxd.records import Burst
 
 _IMAGE_DB = 12.0  # a radio's mirror image and the harmonics of clipping are weaker by more than this
@@ -16,7 +16,7 @@ _SAME_CARRIER = 0.6  # of the bandwidth. A frame heard half a symbol late appear
 _ALIAS_DOUBT = 0.02  # of the bandwidth: how exactly such a hearing lies there
 _SAME_SLOPE = 0.15  # the relative difference within which a strong preamble can still raise an alarm
 _HEADER_CREDIT_DB = 3.0  # a valid header outranks a bare preamble, unless that is this much stronger
-_FAINT_DB = -10.0  # the SNR below which a failed frame during a much stronger one is taken for its splatter
+_FAINT_DB = 14.0  # in a symbol. A fainter failure during a much stronger frame is taken for its splatter
 _NEIGHBOURS = 64  # kept bursts on each side in time that are compared, which keeps the work linear
 
 
@@ -40,7 +40,7 @@ def _explains(real: Burst, other: Burst, sample_rate_hz: float) -> bool:
     # Two real frames of one kind may collide, but a header of another kind on the same chirps is chance.
     return (
         (same_start and (apart < _SAME_CARRIER or much_weaker))
-        or (much_weaker and other.snr_db < _FAINT_DB)
+        or (much_weaker and symbol_snr_db(other) < _FAINT_DB)
         or (same_slope and apart < 1 and not (same_kind and apart < _SAME_CARRIER / 2))
     )
 

@@ -1,9 +1,8 @@
 """Channels that cover a recording's whole band, at each of the usual bandwidths."""
 
 import math
-from dataclasses import replace
 
-from rxd.channel import SPREADING_FACTORS, Channel, LoraHeader, LoraOptions
+from rxd.channel import LORA_SPREADING_FACTORS, Channel
 from rxd.diagnose.search.bandwidths import inside_band
 from rxd.diagnose.search.listening import receivable
 from rxd.diagnose.streams import Stream
@@ -20,18 +19,13 @@ _SHORTEST_FRAME_SYMBOLS = 16  # a preamble and a header need more, so longer sym
 def open_channel(stream: Stream, offset_hz: float, bandwidth_hz: float, sfs: tuple[int, ...]) -> Channel:
     """A channel that takes every frame of these spreading factors, as near `offset_hz` as the band allows."""
     frequency_hz = stream.center_hz + inside_band(offset_hz, bandwidth_hz, stream.sample_rate_hz)
-    channel = Channel(frequency_hz, bandwidth_hz, sfs=sfs)
-    return (
-        replace(channel, waveforms=("lora",), lora=LoraOptions(implicit=LoraHeader(1, 4, False)))
-        if max(sfs) < 7
-        else channel
-    )
+    return Channel(frequency_hz, bandwidth_hz, sfs=sfs)
 
 
 def _row(stream: Stream, bandwidth_hz: float) -> list[Channel]:
     """The channels of one bandwidth, from the lowest. One of them is at the centre."""
     chips = (stream.total_samples or 0) * bandwidth_hz / stream.sample_rate_hz
-    sfs = tuple(sf for sf in SPREADING_FACTORS if _SHORTEST_FRAME_SYMBOLS << sf <= chips)
+    sfs = tuple(sf for sf in LORA_SPREADING_FACTORS if _SHORTEST_FRAME_SYMBOLS << sf <= chips)
     if not sfs or not receivable(bandwidth_hz, stream.sample_rate_hz):
         return []
     step_hz, room_hz = _SPACING * bandwidth_hz, (stream.sample_rate_hz - bandwidth_hz) / 2

@@ -11,7 +11,7 @@ from rxd.diagnose.search.chirp_meter.measure import Chirps
 from rxd.diagnose.search.grid import BANDWIDTHS_HZ, open_channel
 from rxd.diagnose.search.listening import listen, receivable
 from rxd.diagnose.streams import Stream
-from rxd.records import Burst, Outcome
+from rxd.records import Burst
 
 _BEFORE_SYMBOLS, _AFTER_SYMBOLS = 32, 40  # listened to around a candidate's glimpses, which may miss its ends
 _LEAST_GLIMPSES = 6  # for chirps without a frame to be worth a mention
@@ -36,17 +36,14 @@ def _hear(stream: Stream, candidate: Candidate) -> list[Burst]:
     """What each reading of a candidate gives, either way up, until one gives a packet."""
     bursts: list[Burst] = []
     for chirps in _readings(candidate.chirps):
-        if (chirps.bandwidth_hz in BANDWIDTHS_HZ and chirps.sf >= 7) or not receivable(
-            chirps.bandwidth_hz, stream.sample_rate_hz
-        ):
+        if chirps.bandwidth_hz in BANDWIDTHS_HZ or not receivable(chirps.bandwidth_hz, stream.sample_rate_hz):
             continue  # the grid has listened to the former already
         channel = open_channel(stream, chirps.offset_hz, chirps.bandwidth_hz, (chirps.sf,))
         symbol = round(chirps.symbol_s * stream.sample_rate_hz)
         first, last = candidate.samples[0], candidate.samples[-1]
         within = range(first - _BEFORE_SYMBOLS * symbol, last + _AFTER_SYMBOLS * symbol)
         for mirrored in (False, True):
-            heard = listen(stream, [channel], mirrored=mirrored, within=within)
-            bursts += [replace(b, outcome=Outcome.BAD_HEADER, packet=None) if b.sf < 7 else b for b in heard]
+            bursts += listen(stream, [channel], mirrored=mirrored, within=within)
         if any(burst.packet for burst in bursts):
             break
     return bursts

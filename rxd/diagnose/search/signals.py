@@ -182,7 +182,7 @@ def channels_for(
     """
     channels = []
     for cluster in _clusters(
-        (each for each in signals if not each.swapped and (each.sf >= 7 or each.framing)),
+        (each for each in signals if not each.swapped),
         lambda each: (each.bandwidth_hz, each.inverted, each.framing, each.framing and each.sf),
         lambda each: each.offset_hz,
         lambda each: min(_ONE_CHANNEL_SHARE * each.bandwidth_hz, 2 * _CRYSTAL_HZ),
@@ -197,7 +197,8 @@ def channels_for(
         waveforms = tuple(sorted({each.waveform for each in cluster}, reverse=True))
         sfs = tuple(sorted({each.sf for each in cluster}))
         if broad and not first.framing:
-            waveforms, sfs = waveforms if first.inverted else Channel().waveforms, SPREADING_FACTORS
+            waveforms = waveforms if first.inverted else Channel().waveforms
+            sfs = tuple(sorted({*sfs, *SPREADING_FACTORS}))
         channels.append(
             Channel(
                 center_hz + inside_band(offset_hz, first.bandwidth_hz, sample_rate_hz),

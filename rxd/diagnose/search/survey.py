@@ -96,6 +96,15 @@ def _at_full_length(signal: Signal, symbols: Symbols, sample_rate_hz: float) -> 
     return replace(signal, bursts=tuple(bursts))
 
 
+def _with_framing(stream: Stream, signal: Signal, symbols: Symbols) -> Signal:
+    """Only a CRC can show that there never was a header, if one passed by chance or the air was disturbed."""
+    framing = find_framing(stream, symbols) if signal.headerless or signal.waveform == "lora" else None
+    plainly_headerless = signal.headerless and not all(map(disturbances, signal.bursts))
+    if framing and (framing.certain or plainly_headerless):
+        return replace(signal, headerless=True, framing=framing)
+    return signal
+
+
 def _real_signals(stream: Stream, bursts: Sequence[Burst]) -> tuple[list[Signal], bool]:
     """The signals that `bursts` stand for, and whether there was room to examine them all.
 
@@ -121,14 +130,9 @@ def _real_signals(stream: Stream, bursts: Sequence[Burst]) -> tuple[list[Signal]
     kept = without_ghosts(proven + [burst for signal, _ in likely for burst in signal.bursts], rate_hz)
 
     def framed(signal: Signal) -> Signal:
-        if not signal.headerless:
-            return signal
         own = (symbols for each, symbols in likely if any(burst is signal.clearest for burst in each.bursts))
         symbols = next(own, None)
-        framing = find_framing(stream, symbols) if symbols else None
-        # Where the air may have destroyed a header, only a CRC can show that there never was one.
-        trusted = framing and (framing.certain or not all(map(disturbances, signal.bursts)))
-        return replace(signal, framing=framing) if trusted else signal
+        return _with_framing(stream, signal, symbols) if symbols else signal
 
     return [framed(signal) for signal in signals_of(kept, rate_hz, center_hz)], len(examined) == len(doubtful)
 
@@ -193,7 +197,7 @@ def census(stream: Stream, found: Survey, workers: int = 1) -> Survey:
         return min(alike, key=lambda each: abs(each.offset_hz - signal.offset_hz), default=None)
 
     heard = [each for each in signals_of(bursts, rate_hz, center_hz) if each.decoded or origin(each)]
-    # No channel hears SF5 or SF6 whose framing is unknown, so those keep the bursts that the survey found.
+    # A frame at the threshold may be missed on a channel that is tuned a little differently.
     unheard = [each for each in found.signals if not any(_alike(each, other) for other in heard)]
     bursts = without_ghosts([burst for signal in heard + unheard for burst in signal.bursts], rate_hz)
     signals = [

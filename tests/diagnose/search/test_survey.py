@@ -155,11 +155,25 @@ def test_a_raw_burst_is_worked_out(raw):
     assert (signal.waveform, signal.framing.raw) == ("psk-css", raw)
 
 
+@pytest.mark.parametrize(("implicit", "framing"), [(False, "sx126x"), (True, "sx126x"), (True, "sx127x")])
+@pytest.mark.parametrize("sf", [5, 6])
+def test_sf5_and_sf6_are_found_in_either_chip_s_framing(sf, implicit, framing):
+    sent = lora_frame(b"low spreading", sf, implicit=implicit, framing=framing, preamble_symbols=12)
+    (signal,) = look(on_air(300e3, Sent(sent, 50e3, snr_db=-2)), 300e3).signals
+    assert (signal.sf, signal.headerless, signal.bursts[0].packet.payload) == (sf, implicit, b"low spreading")
+
+
+@pytest.mark.parametrize("rate_hz", [250e3, 300e3, 375e3])
+def test_a_recording_may_have_as_little_as_one_sample_a_chip(rate_hz):
+    found = look(on_air(4 * rate_hz, Sent(frame("lora", 9), 3e3, 250e3, snr_db=5))[::4], rate_hz)
+    assert (kinds(found), found.signals[0].decoded, found.strays) == ([("lora", 250e3, 9, False)], True, [])
+
+
 def test_chirps_that_the_receiver_cannot_take_are_still_named():
     long = lora_frame(bytes(range(60)), 8)
     cut = on_air(500e3, Sent(long, 100e3, start_s=0))[20_000:]
-    slow = on_air(375e3, Sent(long))[::2]
-    for samples, rate_hz, kind in ((cut, 500e3, "no_preamble"), (slow, 187.5e3, "rate_too_low")):
+    slow = on_air(400e3, Sent(long))[::4]
+    for samples, rate_hz, kind in ((cut, 500e3, "no_preamble"), (slow, 100e3, "rate_too_low")):
         found = look(samples, rate_hz)
         assert (found.signals, [each.kind for each in remarks(found, rate_hz)]) == ([], [kind])
 
@@ -180,6 +194,6 @@ def test_a_busy_channel_hides_no_other_signal():
     assert len(found.signals[0].bursts) == len(busy)
 
 
-def test_a_clean_chirp_is_not_taken_for_a_clipped_one_with_harmonics():
+def test_two_frames_without_noise_are_two_signals():
     sent = [Sent(frame("lora", 10), 300e3), Sent(frame("psk-css", 7), -300e3, start_s=0.1)]
     assert [each.sf for each in look(on_air(1e6, *sent, noise=False), 1e6).signals] == [10, 7]

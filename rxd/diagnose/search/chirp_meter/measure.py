@@ -16,7 +16,7 @@ import scipy.fft
 
 from rxd.arrays import Floats, Samples, Singles
 from rxd.channel import LORA_SPREADING_FACTORS
-from rxd.diagnose.search.bandwidths import SAME_BANDWIDTH, roundest, standard_near
+from rxd.diagnose.search.bandwidths import SAME_BANDWIDTH, inside_band, roundest, standard_near
 from rxd.diagnose.search.chirp_meter.glimpses import Glimpse, dechirper, power_of, taper
 
 _REACH_UNITS = 130  # either side of a glimpse: two symbols at SF12
@@ -35,7 +35,7 @@ _REACH_SYMBOLS, _LEAST_REACH_UNITS = 2.6, 16  # enough for the chirps to sweep t
 _WORTHWHILE = 0.8  # the band is measured again if the reach can shrink to less than this share of itself
 _LOWEST_SF, _HIGHEST_SF = 4.2, 12.8  # of the first estimate, outside which the chirps are something else
 _BAND_MARGIN = 1.25  # kept of the measured width, for what follows
-_FULL_BAND = 0.9  # of the sample rate: wider chirps have no edges to give a centre
+_FULL_BAND = 0.9  # of the sample rate: wider chirps show no edges
 
 # The slope: windows of growing length, each of which narrows the search for the next.
 _FIRST_WINDOWS_UNITS = (6.0, 16.0)
@@ -54,6 +54,7 @@ _LAG_STEP = 0.01  # in samples
 _REPEAT_OVER_NOISE, _THIRD_OVER_FIRST = 5.0, 0.4  # what the third repeat must reach, for a preamble
 _PERIOD_DOUBT_CHIPS = 0.05
 
+_ALIASED_WEIGHT = 0.25  # chirps that fill the recording's band may well be wider than they look
 _STANDARD_CREDIT_SF = 0.7  # the edges of a faint band are vague, so a standard bandwidth is preferred
 
 
@@ -232,20 +233,21 @@ def measure(samples: Samples, origin: int, glimpse: Glimpse, sample_rate_hz: flo
     def bandwidth_hz(sf: int) -> float:
         return math.sqrt(slope * (1 << sf)) * sample_rate_hz
 
-    sf = min(
-        LORA_SPREADING_FACTORS,
-        key=lambda sf: (
-            abs(sf - rough_sf)
-            - _STANDARD_CREDIT_SF * bool(standard_near(bandwidth_hz(sf), doubt + SAME_BANDWIDTH))
-        ),
-    )
+    def misfit(sf: int) -> float:
+        is_standard = standard_near(bandwidth_hz(sf), doubt + SAME_BANDWIDTH) is not None
+        weight = _ALIASED_WEIGHT if width > _FULL_BAND and sf > rough_sf else 1.0
+        return weight * abs(sf - rough_sf) - _STANDARD_CREDIT_SF * is_standard
+
+    sf = min(LORA_SPREADING_FACTORS, key=misfit)
     measured_hz = bandwidth_hz(sf)
     if sf <= _MOST_REPEATING_SF:
         narrow *= np.exp(1j * np.pi * np.arange(len(narrow))).astype(np.complex64)
         if period := _preamble_period(narrow, (1 << sf) * share * sample_rate_hz / measured_hz, doubt):
             measured_hz, doubt = (1 << sf) * share * sample_rate_hz / period, _PERIOD_DOUBT_CHIPS / (1 << sf)
-    offset_hz = centre * sample_rate_hz if width < _FULL_BAND else 0.0
+    offset_hz = inside_band(centre * sample_rate_hz, measured_hz, sample_rate_hz)
     if standard_hz := standard_near(measured_hz, doubt + SAME_BANDWIDTH):
         return Chirps(offset_hz, standard_hz, sf, power)
+    if abs(measured_hz / sample_rate_hz - 1) < doubt:  # one sample a chip
+        return Chirps(offset_hz, sample_rate_hz, sf, power, doubt)
     rounded_hz = roundest(measured_hz * (1 - doubt / 4), measured_hz * (1 + doubt / 4))
     return Chirps(offset_hz, rounded_hz, sf, power, doubt)
