@@ -50,6 +50,9 @@ class Spectra(NamedTuple):
             np.empty((count, 2, size), np.float32), np.empty(count), np.empty((count, PEAKS), np.int64)
         )
 
+    def rows(self, rows: slice) -> "Spectra":
+        return Spectra(self.bins[rows], self.noise[rows], self.peaks[rows])
+
     def paste(self, first: int, rows: "Spectra", count: int) -> None:
         """Copy the first `count` of `rows` here, from row `first` on."""
         here = slice(first, first + count)

@@ -14,12 +14,17 @@ from rxd.channel import ReceiverName
 from rxd.dsp.symbols import MARGIN_CHIPS
 from rxd.receiver.channel_filter.stream import Excerpt
 from rxd.receiver.coarse_sync.guesses import guess_bursts, windows_needed
+from rxd.receiver.coarse_sync.lock import Guess, Lock
 from rxd.receiver.coarse_sync.preamble import fit_preamble
+from rxd.receiver.coarse_sync.unsteady_preamble import UnsteadyLock, fit_unsteady_preambles
+from rxd.receiver.coarse_sync.up_chirps import find_up_chirps
+from rxd.receiver.coarse_sync.wide_search import search_widely
 from rxd.receiver.contract import Header, Reading, Task
 from rxd.receiver.detection.detector import Alarm
 from rxd.receiver.fine_sync.demodulator import Demodulator
 from rxd.receiver.fine_sync.paper import Coherent, NonCoherent
 from rxd.receiver.fine_sync.refined.receiver import Refined
+from rxd.receiver.fine_sync.unsteady.receiver import Unsteady
 from rxd.receiver.mode import Mode
 from rxd.records import Outcome
 
@@ -40,6 +45,13 @@ _PREAMBLE_REACH_SYMBOLS = 18
 _SLIPPED_LOCK_SYMBOLS = 8
 # Two locks closer than this, in chips of delay and in bins of frequency, are one burst. Chosen by hand.
 _SAME_PLACE = 4
+# Derived: the first search reaches 27 % of the bandwidth, and loses sensitivity from about here.
+_MISTUNED_SHARE = 0.2
+# After these outcomes, another model of the channel may still decode the frame.
+_FAULTS_OF_THE_CHANNEL = (Outcome.BAD_CRC, Outcome.UNRELIABLE, Outcome.SIGNAL_LOST)
+# That model is tried if this share of the symbols have a peak this far above the noise's usual largest,
+# ln(size). A frame that fails from noise alone has fewer, and would only cost time. Chosen by hand.
+_PLAIN_SHARE, _PLAIN_EXCESS = 0.4, 8.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -68,10 +80,19 @@ class Sighting:
 class LockedBurst:
     """A burst whose preamble has been fitted and whose header has been tried."""
 
-    def __init__(self, excerpt: Excerpt, demodulator: Demodulator, header: Header) -> None:
-        self.excerpt, self.demodulator, self._header = excerpt, demodulator, header
-        self.has_header = header.body is not None
+    def __init__(self, attempt: "Attempt", demodulator: Demodulator, header: Header) -> None:
+        self._attempt, self.excerpt = attempt, attempt.excerpt
+        self.demodulator, self.header = demodulator, header
         self.symbol_count = len(demodulator.orders)  # of the frame, as far as is known
+
+    @property
+    def has_header(self) -> bool:
+        return self.header.body is not None
+
+    @property
+    def confirmed(self) -> bool:
+        """Whether its header could have failed, and did not."""
+        return self.has_header and self.header.checked
 
     @property
     def start_chips(self) -> float:
@@ -97,12 +118,29 @@ class LockedBurst:
             cfo_bins=lock.ramp_bins + lock.course.frequency_bins,
             power=lock.energy * lock.noise,
             has_header=self.has_header,
-            checked=self.has_header and self._header.checked,
+            checked=self.confirmed,
         )
 
     def read(self) -> Generator[int, None, Reading]:
-        """Wait for the rest of the frame and decode it."""
-        demodulator, body = self.demodulator, self._header.body
+        """Wait for the rest of the frame and decode it. That may replace `demodulator`."""
+        reading = yield from self._read_body()
+        if reading.outcome in _FAULTS_OF_THE_CHANNEL and _may_be_unsteady(self.demodulator):
+            second = yield from self._attempt.open(Unsteady(self._unsteady_lock(), self.excerpt.samples))
+            if second.has_header:
+                self.demodulator, self.header = second.demodulator, second.header
+                self.symbol_count = second.symbol_count
+                reading = yield from self._read_body()
+        return reading
+
+    def _unsteady_lock(self) -> UnsteadyLock:
+        """The preamble is searched again, since a steady lock misjudges a drift beyond its range."""
+        samples, steady = self.excerpt.samples(), self.demodulator.lock.as_guess()
+        wide = search_widely([steady.mode], samples, self._attempt.alarm, self.excerpt.start_chips)
+        near = [guess for guess in wide if abs(guess.start_chips - steady.start_chips) < 2 * _SAME_PLACE]
+        return fit_unsteady_preambles([*near, steady], samples)[0]
+
+    def _read_body(self) -> Generator[int, None, Reading]:
+        demodulator, body = self.demodulator, self.header.body
         if body is None:
             return Reading(Outcome.BAD_HEADER)
         if demodulator.lock.sync and not demodulator.lock.sync.wanted:
@@ -114,11 +152,32 @@ class LockedBurst:
                 reading: Reading = finished.value
                 demodulator.settle(reading.values)
                 return reading
-            if isinstance(orders, Task):  # the reader runs it when it is resumed
+            if isinstance(orders, Task):  # The reader runs it when it is resumed.
                 continue
             self.symbol_count += len(orders)
             yield self.excerpt.start_chips + demodulator.reach_chips(self.symbol_count)
             demodulator.extend(np.asarray(orders, np.int64))
+
+
+def _may_be_unsteady(demodulator: Demodulator) -> bool:
+    """Whether the steady model failed on a burst with enough strong symbols for the unsteady one."""
+    spectra = demodulator.spectra
+    energies = np.abs(spectra.at(spectra.peaks[:, :1])[:, 0]) ** 2 / spectra.noise
+    plain = energies > math.log(demodulator.mode.size) + _PLAIN_EXCESS
+    return isinstance(demodulator, Refined) and plain.mean() > _PLAIN_SHARE
+
+
+def _is_alias(lock: Lock, wide_locks: Sequence[Lock]) -> bool:
+    """Whether the wide search puts a smeared lock's burst half the bandwidth away."""
+    apart_bins = [abs(lock.ramp_bins - other.ramp_bins) for other in wide_locks]
+    return lock.smeared and bool(apart_bins) and min(apart_bins) > lock.mode.size / 4
+
+
+def _likeliest(bursts: list[LockedBurst]) -> LockedBurst | None:
+    def merit(burst: LockedBurst) -> tuple[bool, float]:
+        return burst.has_header, burst.demodulator.lock.score + burst.header.log_likelihood
+
+    return max(bursts, key=merit, default=None)
 
 
 @dataclass(frozen=True, slots=True)
@@ -131,28 +190,62 @@ class Attempt:
     def synchronise(
         self, modes: Sequence[Mode], receiver: ReceiverName
     ) -> Generator[int, None, LockedBurst | None]:
-        """Lock to the preamble and read the header. Gives None if the alarm was false."""
+        """Lock to the preamble and read the header. Gives None if the alarm was false.
+
+        The steady model comes first, since it reaches furthest under the noise and costs least.
+        """
         excerpt = self.excerpt
         yield (self.alarm.window + windows_needed(modes)) * modes[0].size + MARGIN_CHIPS
         samples = excerpt.samples()
-        guesses = guess_bursts(modes, samples, self.alarm, excerpt.start_chips)
+        run = find_up_chirps(modes[0], samples, self.alarm, excerpt.start_chips)
+        guesses = guess_bursts(modes, samples, run.steady) if run.steady else []
+        bursts = yield from self._open_steady(guesses, receiver)
+        if not run.visible or any(
+            burst.has_header and not burst.demodulator.lock.smeared for burst in bursts
+        ):
+            return _likeliest(bursts)
+
+        samples = excerpt.samples()
+        wide = search_widely(modes, samples, self.alarm, excerpt.start_chips)
+        locks = fit_unsteady_preambles(wide, samples)
+        bursts = [burst for burst in bursts if not _is_alias(burst.demodulator.lock, locks)]
+        mistuned = [
+            lock.as_guess() for lock in locks if abs(lock.ramp_bins) > _MISTUNED_SHARE * lock.mode.size
+        ]
+        untried = [guess for guess in mistuned if not any(map(guess.leads_to_same_lock, guesses))]
+        bursts += yield from self._open_steady(untried, receiver)
+        if any(burst.confirmed for burst in bursts) or receiver != "refined":
+            return _likeliest(bursts)
+
+        unconfirmed = []
+        for lock in locks:
+            burst = yield from self.open(Unsteady(lock, excerpt.samples))
+            if burst.confirmed:
+                return burst
+            if lock.convincing and burst.header.checked:
+                unconfirmed.append(burst)
+        return _likeliest(bursts or unconfirmed)
+
+    def open(self, demodulator: Demodulator) -> Generator[int, None, LockedBurst]:
+        """Wait for the first symbols, and try them as a header."""
+        waveform = demodulator.mode.waveform
+        yield self.excerpt.start_chips + demodulator.reach_chips(len(waveform.first_orders))
+        demodulator.extend(waveform.first_orders)
+        return LockedBurst(self, demodulator, waveform.read_header(demodulator))
+
+    def _open_steady(
+        self, guesses: list[Guess], receiver: ReceiverName
+    ) -> Generator[int, None, list[LockedBurst]]:
+        """The guesses that prove to be bursts, by their header or by their preamble alone."""
+        samples = self.excerpt.samples()
         locks = sorted((fit_preamble(guess, samples) for guess in guesses), key=lambda lock: -lock.score)
-        tried: list[tuple[Demodulator, Header]] = []
+        bursts: list[LockedBurst] = []
         for lock in locks:
             far_behind = lock.score < locks[0].score - max(_RIVAL_NATS, lock.energy)
-            if far_behind and any(header.body for _, header in tried):
+            if far_behind and any(burst.has_header for burst in bursts):
                 break
-            demodulator = DEMODULATORS[receiver](lock, excerpt.samples)
-            orders = lock.mode.waveform.first_orders
-            yield excerpt.start_chips + demodulator.reach_chips(len(orders))
-            demodulator.extend(orders)
-            header = lock.mode.waveform.read_header(demodulator)
-            convincing = lock.convincing and (header.checked or lock.score > _UNCHECKED_NATS)
-            if convincing or (header.body and header.checked):
-                tried.append((demodulator, header))
-        if not tried:
-            return None
-        demodulator, header = max(
-            tried, key=lambda pair: (pair[1].body is not None, pair[0].lock.score + pair[1].log_likelihood)
-        )
-        return LockedBurst(excerpt, demodulator, header)
+            burst = yield from self.open(DEMODULATORS[receiver](lock, self.excerpt.samples))
+            convincing = lock.convincing and (burst.header.checked or lock.score > _UNCHECKED_NATS)
+            if convincing or burst.confirmed:
+                bursts.append(burst)
+        return bursts

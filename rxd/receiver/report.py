@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rxd.arrays import Ints
+from rxd.arrays import Ints, Samples
 from rxd.channel import Channel
 from rxd.receiver.attempt import LockedBurst
 from rxd.receiver.contract import Reading
 from rxd.receiver.fine_sync.demodulator import Demodulator
-from rxd.receiver.mode import Mode
-from rxd.records import Burst, Detail, Tracks
+from rxd.receiver.levels import measure_levels
+from rxd.records import Burst, Conditions, Detail, Tracks
 from rxd.waveforms.symbols import split_values
 
 
@@ -34,30 +34,19 @@ def _decibels(ratio: float) -> float:
     return 10 * math.log10(max(ratio, 1e-30))
 
 
-_OWN_NOISE: dict[tuple[str, int], float] = {}
-
-
-def _own_noise(mode: Mode) -> float:
-    """The share of a clean chirp's peak that lands in each other bin, since the filter clips its skirts."""
-    key, size = (mode.waveform.name, mode.waveform.sf), mode.size
-    if key not in _OWN_NOISE:
-        shifts = np.arange(1, 2 * size, size // 4 + 1) * 5 % size
-        burst = mode.waveform.rebuild(shifts, np.ones_like(shifts), 0, None)
-        samples = burst.sample(burst.data_start_chips + np.arange(2 * size * len(shifts)) / 2)
-        spectra = mode.reader.read(samples, size * np.arange(1.0, len(shifts) - 1), 0.0, 0.0)
-        _OWN_NOISE[key] = float(spectra.noise.mean()) / size
-    return _OWN_NOISE[key]
-
-
-def _detail(demodulator: Demodulator, values: Ints, power: float, noise: float) -> Detail:
+def _detail(demodulator: Demodulator, values: Ints, noise: float, constellation: Samples) -> Detail:
     shifts, size = split_values(values, demodulator.orders)[0], demodulator.mode.size
     mean = np.zeros(size, np.float32)
     for (re, im), shift in zip(demodulator.spectra.bins, shifts, strict=True):
         mean += np.roll(re * re + im * im, size // 2 - shift)
-    peaks = demodulator.spectra.at(shifts[:, None])[:, 0] * demodulator.law[shifts].conj()
-    points = peaks * np.exp(-1j * demodulator.phase_rad) / math.sqrt(power)
     spectrum_db = 10 * np.log10(np.maximum(mean / (len(shifts) * noise), 1e-9))
-    return Detail(spectrum_db.astype(np.float32), points.astype(np.complex64))
+    return Detail(spectrum_db.astype(np.float32), constellation)
+
+
+def _constellation(demodulator: Demodulator, values: Ints, power: float) -> Samples:
+    shifts = values // demodulator.orders
+    peaks = demodulator.spectra.at(shifts[:, None])[:, 0] * demodulator.law[shifts].conj()
+    return np.asarray(peaks * np.exp(-1j * demodulator.phase_rad) / math.sqrt(power), np.complex64)
 
 
 def report(
@@ -69,20 +58,21 @@ def report(
     detail: bool,
     error: str | None = None,
 ) -> Burst:
+    """`error` is the traceback of a fault, after which the demodulator may be half way through a step."""
     demodulator, channel = burst.demodulator, place.channel
     lock, path, mode = demodulator.lock, demodulator.path, demodulator.mode
     size, shape, times = mode.size, mode.waveform.preamble, np.arange(len(path.delay_chips)) + 0.5
     bin_hz = (-1 if place.inverted else 1) / mode.symbol_s
 
-    noise, power = float(np.mean(demodulator.spectra.noise[: len(times)])), lock.energy * lock.noise
-    if reading.values is not None:
-        power = max(float(np.mean(np.abs(demodulator.peaks_of(reading.values[:, None])) ** 2)) - noise, noise)
-    own = power * _own_noise(mode)
-    noise = max(noise - own, own / 10)
-    extras = None
-    if detail and not error:
+    spectra = demodulator.spectra.rows(slice(len(times)))
+    shifts = None if reading.values is None else reading.values // demodulator.orders
+    levels = measure_levels(lock, spectra, shifts, burst.excerpt.samples())
+    power, noise = levels.power, levels.noise
+    extras = constellation = None
+    if (detail or mode.waveform.name == "psk-css") and not error:
         values = demodulator.likeliest(0, len(times))[0][:, 0] if reading.values is None else reading.values
-        extras = _detail(demodulator, values, power, noise)
+        constellation = _constellation(demodulator, values, power)
+        extras = _detail(demodulator, values, noise, constellation) if detail else None
 
     delay = float(path.delay_chips[0]) - path.slip_chips / 2
     frequency = float(path.frequency_bins[0]) - path.drift_bins / 2
@@ -115,7 +105,11 @@ def report(
             timing_chips=path.delay_chips - delay,
             frequency_hz=(lock.ramp_bins + path.frequency_bins) * bin_hz + place.tuning_error_hz,
             phase_rad=(demodulator.phase_rad - 2 * np.pi * frequency * times) * math.copysign(1, bin_hz),
+            gain_db=levels.gain_db,
         ),
         detail=extras,
         error=error,
+        conditions=Conditions(levels.fade_depth_db, demodulator.jump_bins / mode.symbol_s),
+        damaged=reading.damaged,
+        constellation=constellation if mode.waveform.name == "psk-css" else None,
     )

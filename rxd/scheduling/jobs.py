@@ -176,9 +176,9 @@ class Jobs:
         burst = job.burst = yield from attempt.synchronise(self._modes[job.sf], self._place.channel.receiver)
         if burst is None or self._is_repeat(burst):
             return
-        demodulator = burst.demodulator
-        up_count = count_up_chirps(demodulator.lock, burst.excerpt.samples())
+        up_count = count_up_chirps(burst.demodulator.lock, burst.excerpt.samples())
         reading = yield from burst.read()
+        demodulator = burst.demodulator
         confirmed = reading.packet is not None and reading.packet.crc == "ok"
         if self._cut and self._overhang(burst) > _HARMLESS_OVERHANG_SYMBOLS and not confirmed:
             reading = Reading(self._cut.outcome)

@@ -8,9 +8,8 @@ from collections.abc import Sequence
 from rxd.arrays import Samples
 from rxd.receiver.coarse_sync.down_chirps import MOST_GUESSES, find_down_chirps
 from rxd.receiver.coarse_sync.lock import Guess
-from rxd.receiver.coarse_sync.up_chirps import find_up_chirps
+from rxd.receiver.coarse_sync.up_chirps import UpChirps
 from rxd.receiver.coarse_sync.windows import AFTER
-from rxd.receiver.detection.detector import Alarm
 from rxd.receiver.mode import Mode
 
 # Derived: the windows before an alarm's that may be read. They hold PSK-CSS's sixteen chirps after the
@@ -21,8 +20,6 @@ _RIVAL_NATS = 7.0
 # The scores leave out the filter's and the grid's losses, which grow with the energy, so a strong burst's
 # margin is this share of its energy.
 _RIVAL_ENERGY_SHARE = 1 / 8
-# Guesses closer than this lead to the same lock, since the preamble fit reaches 1.25 chips either way.
-_SAME_START_CHIPS = 0.8
 
 
 def windows_needed(modes: Sequence[Mode]) -> int:
@@ -32,19 +29,15 @@ def windows_needed(modes: Sequence[Mode]) -> int:
     return AFTER + 2 + max(0, *after_the_run)
 
 
-def guess_bursts(modes: Sequence[Mode], samples: Samples, alarm: Alarm, first_chip: int) -> list[Guess]:
-    """What may have raised an alarm, likeliest first. `samples` start at the stream's chip `first_chip`."""
-    ups = find_up_chirps(modes[0], samples, alarm, first_chip)
-    if ups is None:
-        return []
+def guess_bursts(modes: Sequence[Mode], samples: Samples, ups: UpChirps) -> list[Guess]:
+    """The steady bursts that a run of up-chirps may belong to, likeliest first."""
     guesses = [guess for mode in modes for guess in find_down_chirps(mode, samples, ups)]
     guesses.sort(key=lambda guess: -guess.score)
     margin = max(_RIVAL_NATS, ups.amplitude**2 * _RIVAL_ENERGY_SHARE)
     kept: list[Guess] = []
     for guess in guesses:
         if guess.score > guesses[0].score - margin and not any(
-            other.mode is guess.mode and abs(other.start_chips - guess.start_chips) < _SAME_START_CHIPS
-            for other in kept
+            guess.leads_to_same_lock(other) for other in kept
         ):
             kept.append(guess)
     return kept[:MOST_GUESSES]

@@ -8,16 +8,22 @@ from rxd.receiver.contract import Sync
 from rxd.receiver.mode import Mode
 
 Time = TypeVar("Time", float, Floats)
+# Derived: the preamble fit reaches 1.25 chips to either side of a guess.
+_SAME_START_CHIPS = 0.8
 
 
 @dataclass(frozen=True, slots=True)
 class Guess:
-    """Where a burst may be, to about half a chip and half a bin."""
+    """Where a burst may be, to within a chip or two."""
 
     mode: Mode
     start_chips: float  # of the data
     cfo_bins: float
     score: float  # log-likelihood ratio against noise
+    drift_bins: float = 0.0  # a symbol, where the search measured it
+
+    def leads_to_same_lock(self, other: "Guess") -> bool:
+        return self.mode is other.mode and abs(self.start_chips - other.start_chips) < _SAME_START_CHIPS
 
 
 class Course(NamedTuple):
@@ -66,5 +72,21 @@ class Lock:
     noise: float  # the power in one bin
     score: float  # log-likelihood ratio against noise
     convincing: bool  # noise, or the other waveform, would not look like this
+    # The peaks are too wide. The burst may fade fast, or this may be its alias: a lock that is half a symbol
+    # and half the bandwidth off sees half of each chirp, and can even read the header.
+    smeared: bool
     up_count: int  # how many of the last eight up-chirps are there
     sync: Sync | None
+
+    @property
+    def origin(self) -> Guess:
+        """The place from which the course counts."""
+        return Guess(self.mode, self.start_chips, self.ramp_bins, self.score)
+
+    def as_guess(self) -> Guess:
+        """The place that the course gives for time 0."""
+        start_chips, cfo_bins = (
+            self.start_chips + self.course.delay_chips,
+            self.ramp_bins + self.course.frequency_bins,
+        )
+        return Guess(self.mode, start_chips, cfo_bins, self.score, self.course.drift_bins)

@@ -11,7 +11,8 @@ from rxd.dsp.estimates import solve_weighted
 from rxd.dsp.peaks import MOST_ENERGY
 
 # Derived: a peak that is half a step off this grid loses 0.06 dB.
-STEP_BINS = 0.125
+_STEPS_A_BIN = 8
+STEP_BINS = 1 / _STEPS_A_BIN
 GRID_BINS = np.arange(-30, 31) * STEP_BINS
 # The spectrum between the bins is interpolated from these, with the sinc of a rectangular window.
 NEAR_BINS = np.arange(-7, 8)
@@ -53,6 +54,7 @@ class Peaks(NamedTuple):
     noises: Floats
     weights: Floats  # one over the variance of the peak's place
     pulls: Floats  # the place in bins, times its weight
+    flanks: Floats  # the mean power a bin to either side of the peak, over the noise
 
 
 class Parabola(NamedTuple):
@@ -125,6 +127,8 @@ def find_peaks(
         peaks.weights[chirp] = PEAK_CURVATURE * powers[s, k]
         slope = (powers[s, k + 1] - powers[s, k - 1]) / (2 * STEP_BINS)
         peaks.pulls[chirp] = peaks.weights[chirp] * GRID_BINS[k] + slope
+        below, above = max(k - _STEPS_A_BIN, 0), min(k + _STEPS_A_BIN, len(GRID_BINS) - 1)
+        peaks.flanks[chirp] = (powers[s, below] + powers[s, above]) / 2
 
 
 @kernel

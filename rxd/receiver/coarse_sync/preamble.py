@@ -38,6 +38,8 @@ _CONVINCING_NATS = 42  # the score, over twice ln(size) for the places that were
 _DOWN_OVER_UP = (0.55, 1.8)  # the range of the down-chirps' amplitude over the up-chirps'
 _PRESENT_LEVEL, _PRESENT_SHARE = 0.5, 0.75  # this share of the chirps must reach this share of their mean
 _DOWN_NATS, _NATS_A_DOWN_CHIRP = 6, 1.5  # the down-chirps' own energy, over ln(size)
+# Derived: half a chirp leaves 0.4 of its peak's power a bin to either side, and a whole one leaves none.
+_SMEARED_SHARE = 0.2
 # The parabola predicts a sync chirp's phase to about 0.35 rad, which is this concentration.
 _SYNC_CONCENTRATION = 8.0
 _MOST_SYNC_COST_NATS = 8.0  # An unusual sync word must not rule out a good preamble.
@@ -83,6 +85,10 @@ def known_chirps(shape: Preamble) -> tuple[Floats, Floats]:
     return np.concatenate([ups, downs]) + 0.5, np.repeat([UP, DOWN], [len(ups), len(downs)])
 
 
+def sync_times_of(shape: Preamble) -> Floats:
+    return np.arange(shape.sync_count, dtype=np.float64) + (shape.up_stop + 0.5)
+
+
 @cache
 def _plan(shape: Preamble, slip_chips: float, drift_bins: float) -> _Plan:
     times, directions = known_chirps(shape)
@@ -103,7 +109,7 @@ def _plan(shape: Preamble, slip_chips: float, drift_bins: float) -> _Plan:
 
 def _find_peaks(plan: _Plan, spectra: Spectra) -> Peaks:
     count = len(plan.times)
-    peaks = Peaks(np.empty(count, np.complex128), spectra.noise, np.empty(count), np.empty(count))
+    peaks = Peaks(np.empty(count, np.complex128), spectra.noise, *np.empty((3, count)))
     usual_noise, table = sorted(spectra.noise.tolist())[count // 2], np.empty((count, 3, len(GRID_BINS)))
     pilot_fits.find_peaks(spectra.bins, 0, usual_noise, plan.up_lines, table, peaks)
     pilot_fits.find_peaks(spectra.bins, UP_COUNT, usual_noise, plan.down_lines, table, peaks)
@@ -177,7 +183,7 @@ def _read_sync(
     noise: float,
 ) -> Sync | None:
     shape, size = guess.mode.waveform.preamble, guess.mode.size
-    times = shape.up_stop + 0.5 + np.arange(shape.sync_count)
+    times = sync_times_of(shape)
     gain = 2 * math.sqrt(energy / noise)
     soft = SoftSymbols(
         bins=read_along(guess, course, samples, times).bins,
@@ -240,6 +246,7 @@ def fit_preamble(guess: Guess, samples: Samples) -> Lock:
         noise=median(noises[absent:]),
         score=score,
         convincing=convincing,
+        smeared=fmean(peaks.flanks.tolist()[absent:]) - 1 > _SMEARED_SHARE * energy,
         up_count=up_count,
         sync=sync,
     )
@@ -250,10 +257,9 @@ def count_up_chirps(lock: Lock, samples: Samples) -> int:
     shape, count = lock.mode.waveform.preamble, lock.up_count
     if shape.least_up_count == UP_COUNT:
         return count
-    guess = Guess(lock.mode, lock.start_chips, lock.ramp_bins, lock.score)
     looked, score, best = count, 0.0, 0.0
     while looked >= UP_COUNT and score > best - lock.energy:
-        spectra = read_along(guess, lock.course, samples, shape.up_stop - looked - 0.5 - np.arange(2.0))
+        spectra = read_along(lock.origin, lock.course, samples, shape.up_stop - looked - 0.5 - np.arange(2.0))
         for level in np.hypot(*spectra.bins[:, :, 0].T) / math.sqrt(lock.noise):
             looked += 1
             score += 2 * math.sqrt(lock.energy) * min(level, _MOST_COUNTED_LEVEL)

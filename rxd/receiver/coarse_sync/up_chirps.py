@@ -49,6 +49,11 @@ _PHASELESS_COST = 2
 _ENERGY_BIAS, _LEAST_ENERGY = 2.5, 6.0
 # No one window counts for more than this, so that interference in it cannot move the run's end.
 _MOST_WINDOW_NATS = 10
+# A run can be seen without its phase if this many windows have a peak of this amplitude. Derived: noise
+# reaches it in one window in 10,000, and a textbook receiver needs 4.5 in every symbol.
+_VISIBLE_WINDOWS, _VISIBLE_LEVEL = 3, 3.4
+# A run whose sum has this power is surely no noise, and may be plain to see through a better tuned filter.
+_SURE_POWER = 36.0
 _SYNC_NIBBLES = 16  # One value of a sync chirp in this many has no shift, and looks like another up-chirp.
 
 
@@ -63,6 +68,13 @@ class UpChirps:
     @property
     def strong(self) -> bool:
         return self.amplitude**2 > STRONG_ENERGY
+
+
+class Run(NamedTuple):
+    """What lies behind an alarm. A false one has neither."""
+
+    steady: UpChirps | None
+    visible: bool  # its chirps may be seen one by one, which the wide search needs
 
 
 class _BestSum(NamedTuple):
@@ -135,8 +147,8 @@ def _window_scores(levels: Floats, energy: float) -> list[float]:
     return listed
 
 
-def find_up_chirps(mode: Mode, samples: Samples, alarm: Alarm, first_chip: int) -> UpChirps | None:
-    """None if the alarm was false. `samples` start at the stream's chip `first_chip`."""
+def find_up_chirps(mode: Mode, samples: Samples, alarm: Alarm, first_chip: int) -> Run:
+    """`samples` start at the stream's chip `first_chip`."""
     size, cfo_bins = mode.size, alarm.cfo_fraction_bins
     # The windows are moved so that the alarm's peak falls on bin 0.
     moved_chips = (cfo_bins - alarm.peak_bins + size / 2) % size - size / 2
@@ -150,11 +162,13 @@ def find_up_chirps(mode: Mode, samples: Samples, alarm: Alarm, first_chip: int) 
     stop = BEFORE + 1 - alarm.lag
     first = stop - WINDOWS
     if read(first, stop) >= WINDOWS // 2:
-        return None  # This is a stronger burst's data. Subtraction will uncover any preamble under it.
+        # This is a stronger burst's data. Subtraction will uncover any preamble under it.
+        return Run(None, visible=False)
     block, sums = near[first:stop].copy(), np.empty((len(_TURNS_BINS) + 1, _COLUMNS))
+    visible = sum(level > _VISIBLE_LEVEL for level in np.abs(block).max(axis=1).tolist()) >= _VISIBLE_WINDOWS
     best = _best_sum(block, _TURN_PHASORS, sums)
     if best.power < score_threshold(size) + _CONFIRMING_EXCESS:
-        return None
+        return Run(None, visible)
     read(0, first)
     read(stop, len(near))
     column = best.column
@@ -165,13 +179,14 @@ def find_up_chirps(mode: Mode, samples: Samples, alarm: Alarm, first_chip: int) 
     energy = max((sum(middle_levels) / len(middle_levels)) ** 2 - _ENERGY_BIAS, _LEAST_ENERGY)
     # A strong burst's peak can be followed from column to column as it drifts.
     levels = np.abs(near).max(axis=1) if energy > STRONG_ENERGY else np.abs(near[:, column])
-    return UpChirps(
+    steady = UpChirps(
         origin_chips=origin_chips + turn_bins - peak_bins,
         cfo_bins=cfo_bins + turn_bins,
         amplitude=math.sqrt(energy),
         strength=best.power,
         scores=_window_scores(levels, energy),
     )
+    return Run(steady, visible or best.power > _SURE_POWER)
 
 
 def score_ends(shape: Preamble, scores: list[float]) -> list[float]:

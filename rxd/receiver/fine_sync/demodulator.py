@@ -14,7 +14,7 @@ from rxd.dsp.symbols import MARGIN_CHIPS, Spectra
 from rxd.receiver.coarse_sync.lock import Lock
 from rxd.waveforms.symbols import split_values
 
-_LIKELIEST = 4  # A decoder that tries runners-up is offered this many values of each symbol.
+LIKELIEST = 4  # A decoder that tries runners-up is offered this many values of each symbol.
 _CLOCK_DEVIATIONS = 4  # The stream is awaited for a clock this many times as far off as the usual one.
 # A symbol keeps its own noise estimate if that exceeds the burst's by this many standard deviations.
 _NOISE_DEVIATIONS = 3
@@ -50,6 +50,7 @@ class Demodulator(ABC):
         self.path = Path(np.zeros(0), np.zeros(0), lock.course.drift_bins, lock.course.slip_chips)
         self.phase_rad: Floats = np.zeros(0)
         self.law = self.mode.waveform.phase_laws[0]
+        self.jump_bins = 0.0  # the carrier's largest step between two symbols
         self._kappas: Floats = np.zeros(0)
         self._scales: Floats = np.zeros(0)
         self._gains: Complexes = np.zeros(0, np.complex128)
@@ -96,12 +97,14 @@ class Demodulator(ABC):
             self._samples(), positions, cfo, lock.ramp_bins, stretch=stretch, out=self.spectra
         )
 
-    def _noises(self) -> Floats:
+    def _own_noises(self) -> Floats:
         """Each symbol's noise: the burst's, unless its own differs by more than chance."""
-        own, lock = self.spectra.noise, self.lock
+        own = self.spectra.noise
         usual = np.sort(own)[len(own) // 2]
-        noises = np.where(own > usual * (1 + _NOISE_DEVIATIONS / math.sqrt(self.mode.size)), own, usual)
-        return np.maximum(noises, lock.energy * lock.noise / MOST_ENERGY)
+        return np.where(own > usual * (1 + _NOISE_DEVIATIONS / math.sqrt(self.mode.size)), own, usual)
+
+    def _noises(self) -> Floats:
+        return np.maximum(self._own_noises(), self.lock.energy * self.lock.noise / MOST_ENERGY)
 
     def _rescale(self) -> None:
         self._scales = 2 * math.sqrt(self.lock.energy * self.lock.noise) / self._noises()
@@ -132,11 +135,16 @@ class Demodulator(ABC):
         fill_metrics(self._soft(start, stop, self._kappas), offsets, out)
         return out.reshape(stop - start, -1)
 
+    def _find_likeliest(self) -> tuple[Ints, Floats]:
+        """`[symbol, rank]`: the likeliest values, and their log-likelihoods."""
+        count = len(self.orders)
+        values, metrics = np.empty((count, LIKELIEST), np.int64), np.empty((count, LIKELIEST))
+        fill_likeliest(self._soft(0, count, self._decision_kappas()), self.orders, values, metrics)
+        return values, metrics
+
     def likeliest(self, start: int, stop: int) -> tuple[Ints, Floats]:
         if self._likeliest is None:
-            count = len(self.orders)
-            values, metrics = np.empty((count, _LIKELIEST), np.int64), np.empty((count, _LIKELIEST))
-            fill_likeliest(self._soft(0, count, self._decision_kappas()), self.orders, values, metrics)
+            values, metrics = self._find_likeliest()
             self._likeliest = values, metrics[:, :1] - metrics
         return self._likeliest[0][start:stop], self._likeliest[1][start:stop]
 

@@ -23,9 +23,11 @@ def test_the_peaks_are_those_on_the_best_line(rng, level):
     weights = pilots.PEAK_CURVATURE * powers[rows, best]
     pulls = weights * pilots.GRID_BINS[best] + np.gradient(powers, pilots.STEP_BINS, axis=1)[rows, best]
 
-    found = pilots.Peaks(np.empty(8, complex), own, np.empty(8), np.empty(8))
+    flanks = (powers[rows, np.maximum(best - 8, 0)] + powers[rows, np.minimum(best + 8, 60)]) / 2
+
+    found = pilots.Peaks(np.empty(8, complex), own, *np.empty((3, 8)))
     pilots.find_peaks(bins, 0, 1.0, tried, np.empty((8, 3, len(pilots.GRID_BINS))), found)
-    np.testing.assert_allclose(found, [table[rows, best], noises, weights, pulls], atol=1e-6)
+    np.testing.assert_allclose(found, [table[rows, best], noises, weights, pulls, flanks], atol=1e-6)
 
 
 @given(st.floats(-3, 3), st.floats(-3, 3), st.floats(-1.5, 1.5))
