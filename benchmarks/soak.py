@@ -9,6 +9,7 @@ Exits 1 if a check fails.
 
 import argparse
 import contextlib
+import http.client
 import itertools
 import json
 import random
@@ -37,6 +38,7 @@ EDGE_S = 0.05  # a Pluto tells where a gap is only to within a buffer or two
 TIME_LIMIT_S = 0.05
 MEMORY_LIMIT_MB = 5
 RECOVERY_LIMIT_S = 30
+VISIT_S = 20
 FAULTS = (
     *("overflow", "dropped link", "short stall", "broker restart"),
     *("overflow", "long stall", "files deleted"),
@@ -44,20 +46,22 @@ FAULTS = (
 
 
 class Peers(contextlib.ExitStack):
-    """What stands at the far end of each output: a broker, a network server, and a scraper of metrics."""
+    """What stands at the far end of each output: a broker, a network server, a scraper and a viewer."""
 
     def __init__(self, folder):
         super().__init__()
         self.folder = folder
         self.counts = Counter()
         self._metrics = f"127.0.0.1:{free_port()}"
+        self._page = f"127.0.0.1:{free_port()}"
+        self._opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
         self._leaving = threading.Event()
 
     def __enter__(self):
         self.broker = self.enter_context(Broker(self.folder, "persistence true"))
         self.consumer = self.enter_context(Consumer(self.broker.port, "rxd/+/packet", name="soak"))
         self._server = self.enter_context(Server())
-        for job in (self._acknowledge, self._scrape):
+        for job in (self._acknowledge, self._scrape, self._view):
             threading.Thread(target=job, daemon=True).start()
         self.callback(self._leaving.set)
         return self
@@ -70,6 +74,8 @@ class Peers(contextlib.ExitStack):
             "pcap": {"path": "packets.pcap"},
             "capture": {"bursts": "all", "max_bytes": 5_000_000},
             "metrics": {"listen": self._metrics},
+            "web": {"listen": self._page},
+            "decode": {},
             "forward.mqtt": {"server": f"127.0.0.1:{self.broker.port}", "gateway_id": "soak"},
             "forward.semtech_udp": {"server": f"127.0.0.1:{self._server.port}", "gateway_eui": EUI},
         }
@@ -86,13 +92,24 @@ class Peers(contextlib.ExitStack):
                 self.counts["semtech_uplinks"] += len(json.loads(datagram[12:])["rxpk"])
 
     def _scrape(self):
-        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
         while not self._leaving.wait(5):
             with (
                 contextlib.suppress(OSError),
-                opener.open(f"http://{self._metrics}/metrics", timeout=5) as page,
+                self._opener.open(f"http://{self._metrics}/metrics", timeout=5) as page,
             ):
                 self.counts["scrapes"] += b"rxd_" in page.read()
+
+    def _view(self):
+        """Follow the live page's stream, and leave it every so often."""
+        while not self._leaving.wait(1):
+            with (
+                contextlib.suppress(OSError, http.client.HTTPException),
+                self._opener.open(f"http://{self._page}/api/events", timeout=5) as stream,
+            ):
+                self.counts["page_visits"] += 1
+                until = time.monotonic() + VISIT_S
+                while time.monotonic() < until and (line := stream.readline()):
+                    self.counts["page_updates"] += line.startswith(b"data:")
 
 
 def inject(radio, peers, kind, rng):
@@ -226,6 +243,11 @@ def soak(name, seconds, fault_count, frames_per_s, folder):
     failed = [key for key in must_be_zero if report[key]]
     failed += [
         key for key, (a, b) in levels.items() if b - a > (MEMORY_LIMIT_MB if key == "memory_mb" else 0)
+    ]
+    failed += [
+        key
+        for key in ("packets_over_mqtt", "semtech_uplinks", "scrapes", "page_updates")
+        if not report.get(key)
     ]
     failed += ["time"] * (max(time_errors) > TIME_LIMIT_S) + ["no frame was clear of gaps"] * (not untouched)
     return report | {"failed": failed}

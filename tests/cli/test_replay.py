@@ -6,9 +6,12 @@ import subprocess
 from contextlib import suppress
 from datetime import UTC, datetime
 
+import numpy as np
 import pytest
 import zmq
 
+from rxd import modulate
+from rxd.transmit import add_noise
 from tests.support.daemon import PATIENCE_S, RXD, free_port, json_lines, run_rxd
 from tests.support.scene import CENTER_HZ, CHANNEL, Scene, unix_time
 
@@ -159,7 +162,7 @@ def test_publish_waits_for_a_subscriber_and_loses_nothing(scene, path):
     ("flags", "cause"),
     [
         ("--frequency 868.1", "looks like MHz"),
-        ("--bandwidth 250k", "at least 500 kS/s"),
+        ("--bandwidth 500k", "at least 500 kS/s"),
         ("--rate 0", "--rate"),
         ("--plan eu886", "not a plan"),
         ("--config absent.toml", "absent.toml"),
@@ -172,3 +175,32 @@ def test_a_mistake_exits_2_with_its_cause(rxd, path, flags, cause):
     result = rxd("replay", path, *flags.split())
     assert (result.status, result.out) == (2, "")
     assert cause in result.err
+
+
+def test_damaged_prints_the_best_guess_at_a_frame_that_failed(rxd, tmp_path):
+    payload = bytes(range(40))
+    frame, other = (
+        modulate(each, 250e3, psk_order=1) for each in (payload, payload[:20] + b"no" + payload[22:])
+    )
+    # Two bytes of one frame, with the CRC of another.
+    cut = len(frame) * 4 // 5
+    samples = np.pad(np.concatenate([other[:cut], frame[cut:]]), 5000)
+    add_noise(samples, 0.1, np.random.default_rng(1))
+    samples.tofile(tmp_path / "a.cf32")
+    words = (
+        "replay",
+        tmp_path / "a.cf32",
+        "--rate",
+        "250k",
+        "--offset",
+        "0",
+        "--sf",
+        "7",
+        "--json",
+        "--log-level",
+        "error",
+    )
+    assert rxd(*words).out == ""
+    (message,) = json_lines(rxd(*words, "--damaged").out)
+    assert (message["topic"], message["outcome"]) == ("telemetry", "bad_crc")
+    assert bytes.fromhex(message["damaged"]["payload"])[:22] == payload[:20] + b"no"
