@@ -14,6 +14,7 @@ import sys
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from functools import partial
 
 import numpy as np
@@ -116,7 +117,9 @@ def _run_with_page(args: argparse.Namespace) -> int:
     config = flags.with_web_flag(band_config(), args)
     load_receiver(partial(print, file=sys.stderr))
     with Outputs(config, publish=True, lossless=False) as outputs:
-        daemon = Daemon(config, Input(band_source(config), waits=True), outputs)
+        # Played like a recording, so that a slow machine shows a slower band and not lost samples.
+        played = Input(band_source(config), waits=True, live=False, start_time=datetime.now(UTC))
+        daemon = Daemon(config, played, outputs)
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, lambda *_: daemon.stop())
 
