@@ -22,7 +22,7 @@ from tests.support.signals import Memory, Sent, on_air
 MARGINS_DB = (0, 1, 2, 3, 4)  # over the SNR at which the receiver, told the channel, loses a tenth
 OTHER_SNRS_DB = (-9, -6, -3, 0, 3)
 OTHER_BANDWIDTHS_HZ = (7812.5, 41666.67, 100e3, 203_125.0)
-COST_RATE_HZ, COST_SECONDS = 2.4e6, 4.0
+COST_RATE_HZ = 2.4e6
 
 
 def is_found(sf: int, bandwidth_hz: float, snr_db: float, rng: np.random.Generator) -> bool:
@@ -51,10 +51,10 @@ def found_count(sf: int, bandwidths_hz: tuple[float, ...], snr_db: float, trials
     return sum(is_found(sf, bandwidths_hz[n % len(bandwidths_hz)], snr_db, rng) for n in range(trials))
 
 
-def busy_band(rng: np.random.Generator) -> list[Sent]:
+def busy_band(seconds: float, rng: np.random.Generator) -> list[Sent]:
     """Four frames a second, from near the threshold to 20 dB over the noise."""
     frames = []
-    for start_s in np.arange(0, COST_SECONDS - 0.5, 0.25):
+    for start_s in np.arange(0, seconds - 0.5, 0.25):
         sf, bandwidth_hz = int(rng.integers(7, 11)), float(rng.choice(BANDWIDTHS_HZ[1:]))
         snr_db = rng.uniform(threshold_snr_db(sf) + 4, 20)
         frames.append(
@@ -68,16 +68,19 @@ def cpu_s() -> float:
     return sum(usage.ru_utime + usage.ru_stime for usage in usages)
 
 
-def cost() -> None:
+def cost(seconds: float) -> None:
     print(f"\n| At {COST_RATE_HZ / 1e6:g} MS/s | Workers | CPU time | Elapsed | Decoded |\n|{' --- |' * 5}")
-    for name, frames in (("Noise", []), ("Four frames a second", busy_band(np.random.default_rng(0)))):
-        stream = Memory(on_air(COST_RATE_HZ, *frames, least_s=COST_SECONDS), COST_RATE_HZ)
+    for name, frames in (
+        ("Noise", []),
+        ("Four frames a second", busy_band(seconds, np.random.default_rng(0))),
+    ):
+        stream = Memory(on_air(COST_RATE_HZ, *frames, least_s=seconds), COST_RATE_HZ)
         for workers in (1, 2):
             began_cpu_s, began_s = cpu_s(), time.monotonic()
             signals = survey(stream, workers=workers).signals
             used, elapsed = (
-                (cpu_s() - began_cpu_s) / COST_SECONDS,
-                (time.monotonic() - began_s) / COST_SECONDS,
+                (cpu_s() - began_cpu_s) / seconds,
+                (time.monotonic() - began_s) / seconds,
             )
             packets = sum(burst.packet is not None for signal in signals for burst in signal.bursts)
             print(
@@ -92,6 +95,7 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", help="reach, other or cost (default: all)")
     parser.add_argument("--trials", type=int, default=20)
     parser.add_argument("--sf", type=int, nargs="+", default=[5, 7, 9, 12])
+    parser.add_argument("--seconds", type=float, default=4.0, help="of the recording that is timed")
     args = parser.parse_args()
     parts = args.parts or ("reach", "other", "cost")
     warm_up()
@@ -108,7 +112,7 @@ def main() -> None:
         }
         table("SF at other bandwidths, and SNR", OTHER_SNRS_DB, rows)
     if "cost" in parts:
-        cost()
+        cost(args.seconds)
 
 
 if __name__ == "__main__":

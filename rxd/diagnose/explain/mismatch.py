@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from rxd.channel import CARRIER_REACH, Channel
+from rxd.channel import CARRIER_REACH, SPREADING_FACTORS, Channel
 from rxd.diagnose.explain.advice import Finding, hz_flag
 from rxd.diagnose.explain.signal_notes import WAVEFORM_TITLES, framing_flags, wrong_rate
 from rxd.diagnose.search.bandwidths import SAME_BANDWIDTH, STANDARD_HZ, USUAL_HZ, inside_band, roundest
@@ -77,11 +77,10 @@ def _from_channel(signal: Signal, channel: Channel, rate_hz: float, center_hz: f
     fixed = options.implicit if signal.waveform == "lora" else channel.raw
     if framing and fixed != (framing.implicit or framing.raw):
         kind = "is a raw burst, with no header" if framing.raw else "has an implicit header"
-        add(
-            "headerless",
-            kind + ("" if framing.certain else " (its length is a guess)"),
-            *framing_flags(framing),
-        )
+        # A search listens at SF5 and SF6 by itself, but a replay with these flags does not search.
+        low_sf = signal.sf in channel.sfs and signal.sf not in SPREADING_FACTORS and len(channel.sfs) > 1
+        flags = [*(["--sf", str(signal.sf)] if low_sf else []), *framing_flags(framing)]
+        add("headerless", kind if framing.certain else f"{kind} (its length is a guess)", *flags)
     elif fixed and not signal.headerless:
         add("header", f"has a header, so leave out {'--implicit' if signal.waveform == 'lora' else '--raw'}")
     return found
