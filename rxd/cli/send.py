@@ -105,6 +105,8 @@ def _send_all(
     if known is None:
         for number, payload in _arriving_payloads(args.payloads, sender, stop, tally):
             _send_one(sender, number, payload, tally)
+        if not (tally.whole or tally.damaged or tally.refused):
+            raise InputError(f"--payloads {args.payloads} ended without a payload")
         return
     payload_lines.check_payloads(args.payloads or "--text", known, sender.check)
     for _ in range(args.repeat):

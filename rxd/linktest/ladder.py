@@ -150,7 +150,7 @@ class Ladder:
 
     def _next_payload(self) -> bytes:
         """Its number, and then bytes that follow from the number. Only an exact copy counts as heard."""
-        number = self._next_number % 256**MIN_LENGTH
+        number = self._next_number % (1 << 8 * MIN_LENGTH)
         self._next_number += 1
         return number.to_bytes(MIN_LENGTH, "big") + random.Random(number).randbytes(self._length - MIN_LENGTH)
 

@@ -6,6 +6,7 @@ import ctypes.util
 import errno
 import importlib
 import sys
+import sysconfig
 from typing import Any
 
 from rxd.errors import InputError
@@ -16,18 +17,19 @@ LINK_ERRORS = frozenset(
     (errno.EPIPE, errno.ETIMEDOUT, errno.ECONNRESET, errno.ECONNABORTED, errno.ENOTCONN, errno.EHOSTUNREACH)
 )
 _LIBRARY = "iio"
+# libiio 1.x lacks the first. Its compatibility layer, also named libiio.so.0, lacks the second.
+_MARKS_OF_0_X = ("iio_create_scan_block", "iio_channel_read")
 
 
 def _library_name() -> str:
-    """The library with the 0.x interface. libiio 1.x has another, and offers this one beside it."""
-    for name in (f"lib{_LIBRARY}.so.0", ctypes.util.find_library(_LIBRARY)):
+    """libiio 0.x, even where a 1.x that was built from source stands before it."""
+    name = f"lib{_LIBRARY}.so.0"
+    packaged = f"/usr/lib/{sysconfig.get_config_var('MULTIARCH')}/{name}"
+    for candidate in (name, packaged, ctypes.util.find_library(_LIBRARY)):
         with contextlib.suppress(OSError):
-            if name and hasattr(ctypes.CDLL(name), "iio_create_scan_block"):  # which 1.x has dropped
-                return name
-    raise InputError(
-        "a Pluto needs libiio 0.x, or 1.x built with its compatibility layer; "
-        "install it with: sudo apt install libiio0"
-    )
+            if candidate and all(hasattr(ctypes.CDLL(candidate), needed) for needed in _MARKS_OF_0_X):
+                return candidate
+    raise InputError("a Pluto needs libiio 0.x, not 1.x; install it with: sudo apt install libiio0")
 
 
 def _import_binding() -> None:

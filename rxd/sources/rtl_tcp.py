@@ -16,6 +16,7 @@ import structlog
 
 from rxd.config.source import SourceConfig
 from rxd.errors import InputError
+from rxd.logs import Throttle
 from rxd.sample_formats import parse_format
 from rxd.sources.base import Block, LinkHealth, SourceError, StreamInfo
 from rxd.sources.limits import Span, checked_gain_db, covers, describe
@@ -29,7 +30,8 @@ _COMMAND = struct.Struct(">BI")
 _FORMAT = parse_format("cu8")
 _SERVER_BLOCK_BYTES = 262_144  # the server sends this much at a time
 _CONNECT_TIMEOUT_S = 3.0  # for the connection, and again for the greeting
-_READ_TIMEOUT_S = 0.1
+_READ_TIMEOUT_S = 0.1  # short, so that a stop is prompt
+_REPEAT_WARNING_S = 60.0
 _MIN_BLOCK_S = 0.01  # a block for each network packet would cost more than the samples in it
 
 
@@ -91,8 +93,8 @@ class RtlTcpSource:
     """
 
     LAGGING_S = 1.0  # more than one of the server's blocks lasts at the lowest rate
-    CAUGHT_UP_S = 0.1
-    MAX_LAG_S = 5.0
+    CAUGHT_UP_S = 0.1  # a lag is over once it is no more than a network's jitter
+    MAX_LAG_S = 5.0  # well before the server starts to drop blocks
     MAX_LAGGING_FOR_S = 30.0  # samples lost at the dongle look like a lag that never ends
 
     def __init__(self, config: SourceConfig, sample_rate_hz: float, center_hz: float) -> None:
@@ -111,6 +113,7 @@ class RtlTcpSource:
         self._min_block_bytes = _FORMAT.sample_bytes * math.ceil(_MIN_BLOCK_S * sample_rate_hz)
         self._kept_bytes = 0  # 1 when the buffer starts with an I whose Q has yet to come
         self._lag = LagMeter(self._rate_hz)
+        self._lag_notice = Throttle(_REPEAT_WARNING_S)
         self._on_time_s = 0.0  # when the stream was last not lagging
 
     def open(self) -> StreamInfo:
@@ -215,7 +218,10 @@ class RtlTcpSource:
     def _watch_lag(self, count: int) -> None:
         health, now_s = self.health, time.monotonic()
         health.lag_s = lag_s = self._lag.lag_s(count, now_s)
+        was_lagging = health.lagging
         health.lagging = lag_s > (self.CAUGHT_UP_S if health.lagging else self.LAGGING_S)
+        if health.lagging and not was_lagging and self._lag_notice.ready():
+            log.warning("rtl_tcp has begun to lag, and is queueing samples", lag_s=round(lag_s, 1))
         if not health.lagging:
             self._on_time_s = now_s
         elif lag_s > self.MAX_LAG_S or now_s - self._on_time_s > self.MAX_LAGGING_FOR_S:

@@ -75,7 +75,11 @@ def test_bursts_of_any_length_go_out_whole_and_the_radio_is_left_silent(plug, se
         assert FREQUENCY_HZ - keying.center_hz == 187_500
     assert radio.emissions() == []
     settings = radio.settings()
-    assert settings["tx_gain_db"] == -30 if kind == "pluto" else settings["tx:gain_db"] == 20
+    if kind == "pluto":
+        tones = {float(value) for name, value in radio.values.items() if name.startswith("tone")}
+        assert (settings["tx_gain_db"], tones) == (-30, {0})
+    else:
+        assert settings["tx:gain_db"] == 20
     if kind == "hackrf":
         assert (settings["tx:rate_hz"], settings["tx:bandwidth_hz"]) == (8e6, 1.75e6)
 
@@ -131,6 +135,8 @@ def test_a_radio_that_fails_in_a_burst_is_left_silent(plug, send, monkeypatch, k
     else:
         radio.fault(fault)
     result = send(radio, LONG)
+    if kind == "pluto":
+        wait_for(lambda: not radio.connections, timeout_s=30)
     assert (result.status, radio.emissions()) == (1, [])
     assert "lost the Pluto" in result.err or "has taken no samples" in result.err
 

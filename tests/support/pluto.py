@@ -194,7 +194,7 @@ class StandInPluto:
 
     def emissions(self):
         values = self.values
-        tones = any(float(values[f"tone{n}_on"]) or float(values[f"tone{n}_scale"]) for n in TONES)
+        tones = any(float(values[f"tone{n}_on"]) and float(values[f"tone{n}_scale"]) for n in TONES)
         found = {"buffer": self._tx_buffer, "tone": tones, "LO": values["tx_lo_off"] == "0"}
         return [name for name, is_on in found.items() if is_on]
 
