@@ -90,7 +90,7 @@ def cause_of(burst: Burst) -> Cause:
         case Outcome.OVERLOADED:
             advice = "look for a jammer, or lower source.gain_db if the input clips"
             return cause("too many bursts overlap for the receiver to finish this one", advice)
-        case "gave_up":
+        case Outcome.GAVE_UP:
             message = "the payload was too damaged to correct within the decoder's limit of work"
             return cause(message, "check the antenna and source.gain_db, or send shorter frames")
         case Outcome.INTERNAL_ERROR:

@@ -11,7 +11,7 @@ BANDWIDTHS_HZ = (62_500.0, 125_000.0, 250_000.0, 500_000.0)
 
 # Between channels, as a share of the bandwidth. The cost goes with its inverse. A carrier midway between two
 # channels has half this share of each chirp outside the detector's filter (benchmarks/search.py).
-_SPACING = 0.5
+_SPACING = 2 / 3
 _MOST_CHANNELS = 40  # in one reading of the recording, which bounds the memory: a channel takes about 4 MB
 _SHORTEST_FRAME_SYMBOLS = 16  # a preamble and a header need more, so longer symbols are not looked for
 

@@ -17,4 +17,4 @@ def test_every_frame_that_fits_in_the_band_is_within_reach_of_a_valid_channel(ra
         carrier_hz = 868e6 + place * (rate_hz - bandwidth_hz) / 2
         row = [each.frequency_hz for each in channels if each.bandwidth_hz == bandwidth_hz]
         assert 868e6 in row
-        assert min(abs(each - carrier_hz) for each in row) <= 0.25 * bandwidth_hz + 1
+        assert min(abs(each - carrier_hz) for each in row) <= bandwidth_hz / 3 + 1
