@@ -20,6 +20,7 @@ _PACKAGE = Path(__file__).parents[1]
 _IMPORT = re.compile(r"^from rxd\.?([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 # These are all of LLVM's liberties with floats, except the assumption that values are finite.
 _FAST_MATH = {"nsz", "arcp", "contract", "afn", "reassoc"}
+_OPTIONS = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def _is_writable(folder: Path) -> bool:
@@ -79,14 +80,11 @@ def kernel(function: Function) -> Function:
         digest = sources_digest(Path(inspect.getfile(function)))
         numba.config.CACHE_DIR = str(folder / f"kernels-{digest}")
     try:
-        compiled = compile_lazily(
-            function,
-            cached=folder is not None,
-            nogil=True,
-            fastmath=_FAST_MATH,
-            error_model="numpy",
-            no_cfunc_wrapper=True,
-        )
-        return cast(Function, compiled)
+        return cast(Function, compile_lazily(function, cached=folder is not None, **_OPTIONS))
     finally:
         numba.config.CACHE_DIR = others_cache
+
+
+def inline(function: Function) -> Function:
+    """A kernel that is always copied into its callers, which saves passing each array's seven words."""
+    return cast(Function, compile_lazily(function, cached=False, forceinline=True, **_OPTIONS))

@@ -8,6 +8,7 @@ Only numba's documented extension API is used here.
 
 import operator
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -19,9 +20,10 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 from rxd.arrays import Singles
 
 LANES, HALF = 16, 8
-_FAST = ("contract", "reassoc", "nsz", "nnan")
+FAST = ("contract", "reassoc", "nsz", "nnan")
+_BYTES = ir.VectorType(ir.IntType(8), LANES)
 VectorType = type("VectorType", (types.Type,), {"__module__": __name__})
-_VECTOR, _HALF_VECTOR = VectorType("rxd.vector"), VectorType("rxd.half_vector")
+_VECTOR, HALF_VECTOR = VectorType("rxd.vector"), VectorType("rxd.half_vector")
 
 
 def _floats(kind: Any) -> Any:
@@ -45,7 +47,7 @@ def _define_operator(function: Callable[..., Any], instruction: str) -> None:
 
     type_callable(function)(lambda _context: result_type)
     lower_builtin(function, VectorType, VectorType)(
-        lambda _context, builder, _signature, values: getattr(builder, instruction)(*values, flags=_FAST)
+        lambda _context, builder, _signature, values: getattr(builder, instruction)(*values, flags=FAST)
     )
 
 
@@ -58,13 +60,13 @@ for _function, _instruction in (
     _define_operator(_function, _instruction)
 
 
-def _pointer(context: Any, builder: Any, signature: Any, values: Any, to: Any) -> Any:
+def pointer(context: Any, builder: Any, signature: Any, values: Any, to: Any) -> Any:
     data = create_struct_proxy(signature.args[0])(context, builder, value=values[0]).data
     floats = builder.bitcast(data, ir.FloatType().as_pointer())
     return builder.bitcast(builder.gep(floats, [values[1]]), to.as_pointer())
 
 
-def _shuffle(builder: Any, first: Any, second: Any, order: Sequence[int]) -> Any:
+def shuffle(builder: Any, first: Any, second: Any, order: Sequence[int]) -> Any:
     return builder.shuffle_vector(
         first, second, ir.Constant(ir.VectorType(ir.IntType(32), len(order)), list(order))
     )
@@ -72,14 +74,14 @@ def _shuffle(builder: Any, first: Any, second: Any, order: Sequence[int]) -> Any
 
 def _call(builder: Any, name: str, result: Any, values: Sequence[Any]) -> Any:
     kind = ir.FunctionType(result, [value.type for value in values])
-    full_name = f"llvm.{name}.v{LANES}f32"
+    full_name = f"llvm.{name}.v{values[-1].type.count}f32"
     function = builder.module.globals.get(full_name) or ir.Function(builder.module, kind, full_name)
-    return builder.call(function, values, fastmath=_FAST)
+    return builder.call(function, values, fastmath=FAST)
 
 
 def _loader(kind: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_pointer(context, builder, signature, values, _floats(kind)), align=4)
+        return builder.load(pointer(context, builder, signature, values, _floats(kind)), align=4)
 
     def define(_typing: Any, array: Any, offset: Any) -> Any:
         return kind(array, types.int64), emit
@@ -92,10 +94,10 @@ def _load_columns(_typing: Any, array: Any, offset: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         whole = ir.VectorType(ir.FloatType(), 4 * LANES)
-        rows = builder.load(_pointer(context, builder, signature, values, whole), align=4)
+        rows = builder.load(pointer(context, builder, signature, values, whole), align=4)
         columns = ir.ArrayType(_floats(_VECTOR), 4)(ir.Undefined)
         for i in range(4):
-            columns = builder.insert_value(columns, _shuffle(builder, rows, rows, range(i, 4 * LANES, 4)), i)
+            columns = builder.insert_value(columns, shuffle(builder, rows, rows, range(i, 4 * LANES, 4)), i)
         return columns
 
     return types.UniTuple(_VECTOR, 4)(array, types.int64), emit
@@ -103,7 +105,7 @@ def _load_columns(_typing: Any, array: Any, offset: Any) -> Any:
 
 def _store(_typing: Any, array: Any, offset: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        builder.store(values[2], _pointer(context, builder, signature, values, values[2].type), align=4)
+        builder.store(values[2], pointer(context, builder, signature, values, values[2].type), align=4)
 
     return types.void(array, types.int64, vector), emit
 
@@ -114,7 +116,7 @@ def _zipped(builder: Any, first: Any, second: Any, run: int) -> list[Any]:
     order = [
         i // span * span + i % span // (2 * run) * run + i % run + i // run % 2 * HALF for i in range(HALF)
     ]
-    return [_shuffle(builder, first, second, [i + skip for i in order]) for skip in (0, span // 2)]
+    return [shuffle(builder, first, second, [i + skip for i in order]) for skip in (0, span // 2)]
 
 
 def _interleaver(run: int) -> Any:
@@ -125,14 +127,14 @@ def _interleaver(run: int) -> Any:
         if run == 1:
             low, high = zip(_zipped(builder, a, b, 1), _zipped(builder, c, d, 1), strict=True)
             a, b, c, d = *_zipped(builder, *low, 2), *_zipped(builder, *high, 2)
-        first = _pointer(context, builder, signature, values, a.type)
+        first = pointer(context, builder, signature, values, a.type)
         for place, vector in zip(
             (0, 2, 1, 3), _zipped(builder, a, b, 4) + _zipped(builder, c, d, 4), strict=True
         ):
             builder.store(vector, builder.gep(first, [ir.IntType(64)(place)]), align=4)
 
     def define(_typing: Any, array: Any, offset: Any, vectors: Any) -> Any:
-        return types.void(array, types.int64, types.UniTuple(_HALF_VECTOR, 4)), emit
+        return types.void(array, types.int64, types.UniTuple(HALF_VECTOR, 4)), emit
 
     return intrinsic(define)
 
@@ -140,7 +142,7 @@ def _interleaver(run: int) -> Any:
 def _splatter(kind: Any) -> Any:
     def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
         single = builder.insert_element(_floats(kind)(ir.Undefined), values[0], ir.IntType(32)(0))
-        return _shuffle(builder, single, single, [0] * single.type.count)
+        return shuffle(builder, single, single, [0] * single.type.count)
 
     def define(_typing: Any, value: Any) -> Any:
         return kind(types.float32), emit
@@ -153,7 +155,7 @@ def _pairwise(name: str) -> Any:
         return _call(builder, name, values[0].type, values)
 
     def define(_typing: Any, first: Any, second: Any) -> Any:
-        return _VECTOR(_VECTOR, _VECTOR), emit
+        return first(first, first), emit
 
     return intrinsic(define)
 
@@ -162,14 +164,14 @@ def _total(_typing: Any, vector: Any) -> Any:
     def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
         return _call(builder, "vector.reduce.fadd", ir.FloatType(), [ir.FloatType()(0.0), values[0]])
 
-    return types.float32(_VECTOR), emit
+    return types.float32(vector), emit
 
 
 def _largest(_typing: Any, vector: Any) -> Any:
     def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
         return _call(builder, "vector.reduce.fmax", ir.FloatType(), values)
 
-    return types.float32(_VECTOR), emit
+    return types.float32(vector), emit
 
 
 def _any_above(_typing: Any, vector: Any, limits: Any) -> Any:
@@ -180,12 +182,36 @@ def _any_above(_typing: Any, vector: Any, limits: Any) -> Any:
     return types.boolean(_VECTOR, _VECTOR), emit
 
 
-load, load_half = _loader(_VECTOR), _loader(_HALF_VECTOR)
+def _store_bytes(_typing: Any, array: Any, offset: Any, vector: Any) -> Any:
+    """Stores sixteen values from 0 to 255 as bytes, rounded down. They take four offsets."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        words = builder.fptosi(values[2], ir.VectorType(ir.IntType(32), LANES))
+        builder.store(
+            builder.trunc(words, _BYTES), pointer(context, builder, signature, values, _BYTES), align=4
+        )
+
+    return types.void(array, types.int64, _VECTOR), emit
+
+
+def _sum_bytes(_typing: Any, array: Any, offset: Any) -> Any:
+    """The sum of eight rows of sixteen bytes, which must stay below 256."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        first = pointer(context, builder, signature, values, _BYTES)
+        rows = [builder.load(builder.gep(first, [ir.IntType(64)(row)]), align=4) for row in range(8)]
+        return builder.uitofp(reduce(builder.add, rows), _floats(_VECTOR))
+
+    return _VECTOR(array, types.int64), emit
+
+
+load, load_half = _loader(_VECTOR), _loader(HALF_VECTOR)
 load_columns = intrinsic(_load_columns)
 store = intrinsic(_store)
 store_in_turn, store_in_fours = _interleaver(1), _interleaver(4)
-splat, splat_half = _splatter(_VECTOR), _splatter(_HALF_VECTOR)
-minimum = _pairwise("minnum")
+splat, splat_half = _splatter(_VECTOR), _splatter(HALF_VECTOR)
+minimum, maximum = _pairwise("minnum"), _pairwise("maxnum")
+store_bytes, sum_bytes = intrinsic(_store_bytes), intrinsic(_sum_bytes)
 total = intrinsic(_total)
 largest = intrinsic(_largest)
 any_above = intrinsic(_any_above)
