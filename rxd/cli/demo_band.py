@@ -19,7 +19,7 @@ from rxd.transmit import Transmission, lora_frame, psk_css_frame
 _RATE_HZ = 2e6
 _CENTER_HZ = 868.85e6
 _NOISE_POWER = 0.001
-_CRYSTAL_PPM = 8.0
+_CRYSTALS_PPM = (-8.0, -5.0, 4.0, 7.0)
 _LORAWAN_SYNC_WORD, _MESHTASTIC_SYNC_WORD, _PRIVATE_SYNC_WORD = 0x34, 0x2B, 0x12
 _LORAWAN_DATA_UP = 0x40
 _FOREIGN_SHARE = 0.15
@@ -145,7 +145,7 @@ def band_config() -> Config:
 def _timed(
     channel: Channel, sent: Iterator[Sent], pause_s: float, rng: np.random.Generator
 ) -> Iterator[Emission]:
-    start_s, crystal_ppm = pause_s * rng.uniform(0.1, 0.5), rng.uniform(-_CRYSTAL_PPM, _CRYSTAL_PPM)
+    start_s, crystal_ppm = pause_s * rng.uniform(0.1, 0.5), rng.choice(_CRYSTALS_PPM)
     for frame, snr_db in sent:
         emission = Emission(start_s, channel, frame, snr_db, crystal_ppm)
         yield emission

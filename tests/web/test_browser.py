@@ -108,7 +108,7 @@ def check_the_page(page, screen):
     page.fill("#filter", "BOLD psk")
     expect(lines).to_have_count(1)
     lines.click()
-    charts = ["Gain, dB", "Timing, chips", "Frequency change, Hz", "Phase, rad", "Constellation"]
+    charts = ["Constellation", "Gain, dB", "Timing, chips", "Frequency change, Hz", "Phase, rad"]
     expect(page.locator("#detail figcaption")).to_have_text(charts)
     assert page.locator("#detail svg text").first.bounding_box()["height"] >= 11
     page.click("#close")

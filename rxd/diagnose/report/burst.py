@@ -1,6 +1,6 @@
 """One burst in words and charts. The report and the live page both show this."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, Literal
 
 from rxd.diagnose.explain.causes import cause_of, explain_burst
@@ -58,9 +58,13 @@ def payload_as_text(payload: bytes) -> str | None:
     )
 
 
-def _terms(pairs: Iterator[tuple[str, str]], kind: str) -> Element:
+def _terms(pairs: Iterable[tuple[str, str]], kind: str) -> Element:
     rows = (element("div", element("dt", name), element("dd", value)) for name, value in pairs)
     return element("dl", *rows, class_=kind)
+
+
+def _folded(title: str, pairs: Iterable[tuple[str, str]]) -> Element:
+    return element("details", element("summary", title), _terms(pairs, "pairs"))
 
 
 def _facts(burst: Burst, when: str) -> Iterator[tuple[str, str]]:
@@ -91,24 +95,28 @@ def _flattened(fields: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[st
             yield name, escape_text(", ".join(texts))
 
 
-def _payload(payload: bytes, decoded: Fields | None) -> Iterator[tuple[str, str]]:
+def _payload(payload: bytes, decoded: Fields | None) -> Iterator[Element]:
+    """The most readable form, with the others folded away under it."""
+    in_hex = [("Hex", payload.hex())]
     if decoded:
-        yield "Reads", reading(decoded)
+        yield _terms([("Reads", reading(decoded))], "pairs")
+        yield _folded("Fields and hex", [*_flattened(decoded), *in_hex])
     elif text := payload_as_text(payload):
-        yield "Text", text
-    if payload:
-        yield "Hex", payload.hex()
+        yield _terms([("Text", text)], "pairs")
+        yield _folded("Bytes", in_hex)
+    elif payload:
+        yield _terms(in_hex, "pairs")
 
 
 def _charts(burst: Burst) -> Iterator[Element | None]:
     tracks, detail = burst.tracks, burst.detail
+    points = detail.constellation if detail else burst.constellation
+    if points is not None and burst.waveform == "psk-css":
+        yield constellation_chart(points)
     yield line_chart("Gain, dB", "symbol", tracks.gain_db, least_span=12)
     yield line_chart("Timing, chips", "symbol", tracks.timing_chips, least_span=0.1)
     yield line_chart("Frequency change, Hz", "symbol", tracks.frequency_hz - burst.cfo_hz, least_span=10)
     yield line_chart("Phase, rad", "symbol", tracks.phase_rad, least_span=1)
-    points = detail.constellation if detail else burst.constellation
-    if points is not None and burst.waveform == "psk-css":
-        yield constellation_chart(points)
     if detail:
         first_bin = -len(detail.spectrum_db) // 2
         yield line_chart("De-chirped spectrum, dB", "bins from the peak", detail.spectrum_db, 10, first_bin)
@@ -124,16 +132,12 @@ def burst_section(burst: Burst, number: int, when: str, decoded: Fields | None =
         "h3", f"Burst {number} ", element("span", outcome_name(burst.outcome), class_=f"badge {tone}")
     )
     advice = None if packet else element("span", f"What to try: {cause_of(burst).advice}.", class_="advice")
-    fields = None
-    if decoded:
-        fields = element("details", element("summary", "Fields"), _terms(_flattened(decoded), "pairs"))
     return element(
         "section",
         element("header", heading, element("p", signal)),
         element("p", explain_burst(burst), " ", advice, class_=f"verdict {tone}"),
         _terms(_facts(burst, when), "facts"),
-        _terms(_payload(packet.payload, decoded), "pairs") if packet else None,
-        fields,
+        *(_payload(packet.payload, decoded) if packet else ()),
         element("div", *_charts(burst), class_="charts"),
         id=f"burst-{number}",
         class_="burst",

@@ -56,7 +56,7 @@ def test_the_charts_follow_the_waveform():
     burst = make_burst(waveform="psk-css", constellation=points)
     burst = replace(burst, tracks=replace(burst.tracks, gain_db=np.zeros(18)))
     titles = ["Gain, dB", "Timing, chips", "Frequency change, Hz", "Phase, rad"]
-    assert texts(burst_section(burst, 1, "0 s"), "figcaption") == [*titles, "Constellation"]
+    assert texts(burst_section(burst, 1, "0 s"), "figcaption") == ["Constellation", *titles]
     assert texts(burst_section(replace(burst, waveform="lora"), 1, "0 s"), "figcaption") == titles
 
 
