@@ -86,6 +86,8 @@ def _check_flags(args: argparse.Namespace) -> None:
         raise InputError("name the transmitter with --device or --uri, or give --simulated")
     elif args.frequency is None or args.max_gain is None:
         raise InputError("--frequency and --max-gain have no default: give both")
+    if not (args.rx_antenna or "").isprintable():
+        raise InputError(f"--rx-antenna {args.rx_antenna!r} holds a control character")
     if args.min_gain is not None and args.min_gain > args.max_gain:
         raise InputError(f"--min-gain {args.min_gain:g} is above --max-gain {args.max_gain:g}")
     if args.report and (args.report.is_dir() or not args.report.parent.is_dir()):

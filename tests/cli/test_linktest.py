@@ -44,7 +44,8 @@ def test_a_simulated_link_is_near_theory_and_is_drawn(rxd, tmp_path):
     assert "Verdict: good.\nThe link is within 0." in result.out
     assert "For a bug report" in result.out
     rows = [line.split() for line in result.out.split("\nAn SNR")[0].splitlines()[1:]]
-    gain_db, snr_db, lost, _, _, _, theory, cfo_hz, _ = rows[-1]
+    gain_db, snr_db, lost, _, _, _, theory, cfo_hz, clock_ppm = rows[-1]
+    assert float(clock_ppm) == pytest.approx(10, abs=3)
     assert (gain_db, lost, theory) == ("-20", "0", "0%")
     assert (float(snr_db), float(cfo_hz)) == (pytest.approx(30, abs=1.5), pytest.approx(8681, abs=3))
     page = (tmp_path / "link.html").read_text()
