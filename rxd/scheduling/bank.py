@@ -7,6 +7,7 @@ import numpy as np
 from rxd.receiver.channel_filter.channelizer import Blocks, Channelizer
 from rxd.records import Burst, Outcome
 from rxd.scheduling.lane import Lane
+from rxd.scheduling.neighbours import Neighbourhood
 
 Due = tuple[float, Burst]  # a burst, and the source sample at which it was finished
 _NOISE_EVERY_CHIPS = 1 << 15
@@ -36,9 +37,15 @@ class Progress:
 
 
 class Bank:
-    def __init__(self, taps: list[Tap]) -> None:
-        self._taps = taps
-        self._noise_due_sample = [0.0] * len(taps)
+    def __init__(self, groups: list[list[Tap]]) -> None:
+        """The lanes of a group overlap in frequency."""
+        self._groups, self._taps = groups, [tap for group in groups for tap in group]
+        self._noise_due_sample = [0.0] * len(self._taps)
+        self._reached_sample = 0.0
+        self._join_lanes()
+
+    def _join_lanes(self) -> None:
+        self._neighbourhoods = [Neighbourhood([tap.lane.jobs for tap in group]) for group in self._groups]
 
     def run(self, order: Order) -> Progress:
         results: list[Due] = []
@@ -53,16 +60,28 @@ class Bank:
             if order.cut:
                 lane.cut_at(*order.cut)
             if blocks := order.blocks.get(place.channel.bandwidth_hz):
-                room = lane.room(tap.channelizer.output_length(blocks))
-                tap.channelizer.extract(blocks, tap.centre_bin, room)
+                room = lane.room(tap.channelizer.output_length(blocks), self._reached_sample)
+                lane.note(
+                    tap.channelizer.extract(blocks, tap.centre_bin, room),
+                    len(room) // 2 // len(blocks.starts),
+                )
                 if place.inverted:
                     np.conjugate(room, out=room)
             if not order.put_off:
-                results += lane.advance()
+                lane.advance()
             if order.cut:
-                results += lane.flush()
-                lane.restart(order.resume_sample)
-        done_sample = min((tap.lane.done_sample for tap in self._taps), default=np.inf)
+                lane.pad(self._reached_sample)
+        done_sample = (
+            np.inf if order.cut else min((tap.lane.done_sample for tap in self._taps), default=np.inf)
+        )
+        for neighbourhood in self._neighbourhoods:
+            results += neighbourhood.run_until(done_sample)
+        if order.cut:
+            done_sample = order.resume_sample
+            for tap in self._taps:
+                tap.lane.restart(order.resume_sample)
+            self._join_lanes()
+        self._reached_sample = done_sample
         return Progress(
             results, done_sample, sum(tap.lane.dropped_alarms for tap in self._taps), noise_powers
         )

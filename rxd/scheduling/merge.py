@@ -12,6 +12,8 @@ from rxd.scheduling.bank import Due
 _SKIRT_DB = 20.0
 # Two carriers closer than this share of the bandwidth are one transmission, heard on overlapping channels.
 _SAME_CARRIER_SHARE = 0.6
+# Derived: a lock that is half the bandwidth and half a symbol off decodes too, but is 6 dB weaker.
+_CLEARLY_STRONGER_DB = 3.0
 # Released bursts that are remembered, since a copy may fall due later: this many, and more for each channel.
 _REMEMBERED_BURSTS = 64
 _REMEMBERED_PER_CHANNEL = 4
@@ -22,16 +24,20 @@ def _order(due: Due) -> tuple[float, int, bool]:
     return due_sample, burst.channel_index, burst.inverted
 
 
-def _quality(burst: Burst) -> tuple[bool, float]:
-    """Of two copies, the decoded one is better, and then the one nearer its channel's centre."""
-    return burst.packet is not None, -abs(burst.cfo_hz)
+def _is_better(one: Burst, other: Burst) -> bool:
+    """Of two copies: the decoded one, then the clearly stronger, then the one nearer its channel's centre."""
+    if (one.packet is None) != (other.packet is None):
+        return one.packet is not None
+    if abs(one.rssi_dbfs - other.rssi_dbfs) > _CLEARLY_STRONGER_DB:
+        return one.rssi_dbfs > other.rssi_dbfs
+    return abs(one.cfo_hz) < abs(other.cfo_hz)
 
 
 class Merger:
     def __init__(
         self, sample_rate_hz: float, hold_samples: float, channel_count: int, *, keep_copies: bool = False
     ) -> None:
-        """A burst waits `hold_samples` for its copies on other channels. With `keep_copies`, none is dropped."""
+        """A burst waits `hold_samples` for its copies on other channels. `keep_copies` drops none."""
         self._rate_hz, self._hold, self._keep_copies = sample_rate_hz, hold_samples, keep_copies
         self.held: list[Due] = []
         self._recent: dict[int, Burst] = {}  # the last ones released, by their place in `_starts`
@@ -74,4 +80,4 @@ class Merger:
             return other.rssi_dbfs > burst.rssi_dbfs + _SKIRT_DB
         if not burst.packet and other.channel_index == burst.channel_index:
             return False  # Its own lane drops repeats, so this failure is a second burst that collided.
-        return published or _quality(other) > _quality(burst)
+        return published or _is_better(other, burst)

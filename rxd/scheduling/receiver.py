@@ -19,6 +19,7 @@ from rxd.records import Burst, Outcome
 from rxd.scheduling.bank import Bank, Order, Progress, Tap
 from rxd.scheduling.lane import Lane
 from rxd.scheduling.merge import Merger
+from rxd.scheduling.neighbours import group_lanes
 from rxd.scheduling.workers import Workers
 
 _MOST_SAMPLES = 1 << 21  # taken at once, which bounds the work space
@@ -71,8 +72,9 @@ class Receiver:
         self._merger = Merger(sample_rate_hz, _HOLD_CHIPS * max(samples_per_chip), len(channels))
         self._noise_powers: list[float | None] = [None] * len(channels)
 
-        count = max(1, min(workers, len(taps))) if sys.platform == "linux" else 1
-        banks = [Bank(taps[first::count]) for first in reversed(range(count))]  # the smallest stays here
+        groups = [[taps[i] for i in group] for group in group_lanes([tap.lane.place for tap in taps])]
+        count = max(1, min(workers, len(groups))) if sys.platform == "linux" else 1
+        banks = [Bank(groups[first::count]) for first in reversed(range(count))]  # the smallest stays here
         slot_bytes = sum(each.most_bytes(self._step) for each in self._channelizers.values())
         self._workers, self._progress = Workers(banks, slot_bytes), [Progress([], 0, 0, {})] * count
 

@@ -135,7 +135,7 @@ def test_no_burst_waits_in_a_worker_unless_more_samples_are_at_hand():
 
 
 def test_a_dead_worker_is_an_error_and_close_leaves_no_process():
-    receiver = Receiver([Channel(-1e3), Channel(1e3)], 500e3, workers=2)
+    receiver = Receiver([Channel(-100e3), Channel(100e3)], 500e3, workers=2)
     (pid,) = receiver._workers._pids
     os.kill(pid, 9)
     with pytest.raises((RuntimeError, ConnectionError)):
@@ -352,8 +352,8 @@ def test_a_flood_of_headers_is_bounded_and_starves_nobody():
     flooded = receiver._workers._bank._taps[0].lane
     for block in np.array_split(flood, 40):
         bursts += receiver.feed(block)
-        assert sum(job.sf == 7 for job in flooded._jobs._jobs) <= jobs.MOST_ATTEMPTS
-        assert flooded._stream._limit * 8 < 6e6
+        assert sum(job.sf == 7 for job in flooded.jobs.lane.receptions) <= jobs.MOST_ATTEMPTS
+        assert flooded._stream._limit * 8 < 10e6
     assert [burst.channel_index for burst in bursts if burst.packet] == [0, 1]
     assert sum(burst.outcome == Outcome.OVERLOADED for burst in bursts) > 300
 

@@ -14,6 +14,7 @@ import scipy.fft
 
 from rxd.arrays import Floats, Samples, Singles
 from rxd.compiler.jit import kernel
+from rxd.receiver.cancellation.screening import screen
 
 # A longer block wastes less on its margins, and adds to the latency. Chosen by hand.
 _BLOCK_S = 0.016
@@ -198,16 +199,24 @@ class Channelizer:
     def output_length(self, blocks: Blocks) -> int:
         return len(blocks.starts) * self._hop
 
-    def extract(self, blocks: Blocks, centre: int, out: Samples) -> None:
-        """Write the channel around bin `centre` of transformed blocks to `out`."""
+    def extract(self, blocks: Blocks, centre: int, out: Samples) -> list[tuple[int, bool]]:
+        """Write the channel around bin `centre` of transformed blocks to `out`, and screen each block."""
         cycles = np.array([centre * start % self._size / self._size for start in blocks.starts])
         bands = np.empty((len(cycles), self._width), np.complex64)
         _extract(blocks.rows, centre, self._response, cycles, bands, np.empty(self._width, np.float32))
         if blocks.delays is not None:
             bands *= blocks.delays
         if self._zoom is None:
-            _join(scipy.fft.ifft(bands, norm="forward", overwrite_x=True), _MARGIN, self._after, out)
+            whole = scipy.fft.ifft(bands, norm="forward", overwrite_x=True)
         else:
             chirp, response = self._zoom
             whole = scipy.fft.ifft(scipy.fft.fft(bands * chirp, len(response)) * response)
-            _join(whole, self._width - 1 + _MARGIN, self._after, out)
+            whole = np.ascontiguousarray(whole[:, self._width - 1 : 2 * self._width - 1])
+        findings = []
+        for row in whole:
+            re, im = row.real.copy(), row.imag.copy()
+            findings.append(screen(re, im, _MARGIN, 2))
+            if findings[-1][0]:
+                row.real, row.imag = re, im
+        _join(whole, _MARGIN, self._after, out)
+        return findings

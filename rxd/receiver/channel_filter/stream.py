@@ -2,6 +2,7 @@
 
 import mmap
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -17,6 +18,12 @@ _SLACK_SAMPLES = 1 << 17
 def _reserve(count: int) -> Samples:
     """Pages that take no memory until written, and go back to the system when dropped, unlike malloc's."""
     return np.frombuffer(mmap.mmap(-1, 8 * count, access=mmap.ACCESS_COPY), np.complex64)
+
+
+class View(Protocol):
+    """A stream, or a cleaned copy of one."""
+
+    def view(self, start_chips: int, stop_chips: int) -> Samples: ...
 
 
 class Stream:
@@ -53,7 +60,7 @@ class Stream:
 class Excerpt:
     """The part of a stream that one burst may see."""
 
-    stream: Stream
+    stream: View
     start_chips: int
     stop_chips: int
 

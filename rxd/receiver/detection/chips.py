@@ -6,7 +6,7 @@ from rxd.arrays import Samples, Singles
 from rxd.compiler.jit import kernel
 from rxd.dsp.pulse import halfband_taps
 from rxd.dsp.simd import LANES, load, load_columns, splat, store
-from rxd.receiver.channel_filter.stream import LEAD_CHIPS, Stream
+from rxd.receiver.channel_filter.stream import LEAD_CHIPS, View
 
 _NOISE_RUN_CHIPS = 128  # Runs are short, so that some fall between frames.
 # Derived: in noise, the lower quartile of the runs' powers is 0.94 of their mean, and the filter passes 0.92.
@@ -45,7 +45,7 @@ class Chips:
         self.planes = np.zeros((2, 0), np.float32)
         self.start = self.stop = start_chips
 
-    def follow(self, stream: Stream, keep_from: int, stop_chips: int) -> None:
+    def follow(self, stream: View, keep_from: int, stop_chips: int) -> None:
         samples = stream.view(self.stop - LEAD_CHIPS, stop_chips)
         keep_from = max(keep_from, self.start)
         if self.stop - self.start + len(samples) // 2 > self.planes.shape[1]:
