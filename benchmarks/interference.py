@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from benchmarks.air import Scene
 from benchmarks.link import crystals
 from rxd import Channel, decode
 from rxd.dsp.chirps import phasors
@@ -19,7 +20,7 @@ from rxd.waveforms.lora import default_ldro
 
 @dataclass(frozen=True)
 class Sender:
-    """The SNR is in the sender's own bandwidth. Without a waveform, it takes the scene's."""
+    """Without a waveform of its own, a sender takes the run's."""
 
     sf: int
     snr_db: float
@@ -28,7 +29,7 @@ class Sender:
     waveform: str | None = None
 
     def send(self, payload, waveform, rate_hz, rng):
-        """At unit power, with crystals of up to 20 ppm, or less where that would leave a narrow channel."""
+        """With crystals of up to 20 ppm, or less where that would leave a narrow channel."""
         if (self.waveform or waveform) == "lora":
             frame = lora_frame(payload, self.sf, ldro=default_ldro(self.sf, self.bandwidth_hz))
         else:
@@ -37,12 +38,12 @@ class Sender:
         impairments = Impairments(
             self.offset_hz + errors.offset_hz, errors.clock_offset_ppm, 0, errors.delay_samples
         )
-        return render(frame, self.bandwidth_hz, rate_hz, impairments).samples
+        return render(frame, self.bandwidth_hz, rate_hz, impairments).samples * np.float32(10 ** (self.snr_db / 20))
 
 
 @dataclass(frozen=True)
-class Scene:
-    """Levels are over the noise in the wanted frame's bandwidth."""
+class Clash:
+    """A wanted frame and what lies on it. Levels are over the noise in the wanted frame's bandwidth."""
 
     wanted: Sender
     noise: Callable | None = None  # (sample count, rate, rng) -> samples
@@ -63,15 +64,12 @@ class Scene:
         return [Channel(*place, sfs=tuple(sorted(each))) for place, each in sfs.items()]
 
     def air(self, waveform, rng):
-        """Samples, and the payloads that the channels should yield, the wanted one first."""
-        rate_hz, parts, payloads = self.sample_rate_hz, [], []
-        for sender in filter(None, (self.wanted, self.other)):
-            length = int(rng.integers(20, 41))
-            if parts:  # A quicker sender gets a longer payload, so that it covers more of the wanted frame.
-                length = min(200, length * max(1, round(_symbol_s(self.wanted) / _symbol_s(sender))))
-            payloads.append(rng.bytes(length))
-            level = np.float32(10 ** (sender.snr_db / 20))
-            parts.append(sender.send(payloads[-1], waveform, rate_hz, rng) * level)
+        """Samples that hold both frames whole, and the payloads to expect, the wanted one first."""
+        rate_hz, payloads = self.sample_rate_hz, [rng.bytes(rng.integers(20, 41))]
+        parts = [self.wanted.send(payloads[0], waveform, rate_hz, rng)]
+        if self.other:
+            payloads.append(self._other_payload(rng))
+            parts.append(self.other.send(payloads[1], waveform, rate_hz, rng))
         lead, longest = round(rng.uniform(0.02, 0.04) * rate_hz), max(map(len, parts))
         samples = np.zeros(longest + 2 * lead, np.complex64)
         for part in parts:  # The shorter frame lies anywhere under the longer one.
@@ -80,6 +78,30 @@ class Scene:
             samples += self.noise(len(samples), rate_hz, rng)
         add_noise(samples, rate_hz / self.wanted.bandwidth_hz, rng)
         return samples, payloads if self.listened_for else payloads[:1]
+
+    def _other_payload(self, rng):
+        """A quicker sender gets a longer payload, so that it covers more of the wanted frame."""
+        quicker = max(1, round(_symbol_s(self.wanted) / _symbol_s(self.other)))
+        return rng.bytes(min(200, quicker * rng.integers(20, 41)))
+
+    def scene(self, name, psk_order=None):
+        """For the yardstick's benchmark. Its samples end with the wanted frame, which cuts a longer one."""
+
+        def interfere(trial, rng):
+            samples, scale = trial.samples, np.float32(10 ** (-self.wanted.snr_db / 20))
+            if self.noise:
+                samples += self.noise(len(samples), trial.rate_hz, rng) * scale
+            if self.other:
+                part = self.other.send(self._other_payload(rng), "lora", trial.rate_hz, rng) * scale
+                shift = rng.integers(abs(len(part) - len(samples)) + 1)
+                if len(part) < len(samples):
+                    samples[shift:][: len(part)] += part
+                else:
+                    samples += part[shift:][: len(samples)]
+
+        sf, snr_db, bandwidth_hz = self.wanted.sf, self.wanted.snr_db, self.wanted.bandwidth_hz
+        channels = tuple(self.channels)
+        return Scene(name, sf, snr_db, bandwidth_hz, psk_order=psk_order, interfere=interfere, channels=channels)
 
 
 def _symbol_s(sender):
@@ -130,20 +152,20 @@ def _under(wanted, other):
 
     title = f"{name(wanted)}, under {name(other)}"
     return {
-        title: Scene(wanted, other=other),
-        f"{title}, not configured": Scene(wanted, other=other, listened_for=False),
+        title: Clash(wanted, other=other),
+        f"{title}, not configured": Clash(wanted, other=other, listened_for=False),
     }
 
 
-SCENES = {
-    "SF12, -17 dB, 100 sparks a second at +40 dB": Scene(Sender(12, -17), sparks()),
-    "SF10, -12 dB, 100 sparks a second at +40 dB": Scene(Sender(10, -12), sparks()),
-    "SF7, -5 dB, 1,000 sparks a second at +50 dB": Scene(Sender(7, -5), sparks(1000, level_db=50)),
-    "SF9, -10 dB, 100 sparks a second of 0.5 ms at +30 dB": Scene(Sender(9, -10), sparks(100, 5e-4, 30)),
-    "SF11 at 250 kHz, -8 dB, a carrier at +27 dB for 1 ms in 10": Scene(Sender(11, -8, 250e3), pulses(27)),
-    "SF8, -6 dB, a carrier at +35 dB for 5 ms in 15": Scene(Sender(8, -6), pulses(35, 5e-3, 15e-3)),
-    "SF9, +15 dB, a carrier at +50 dB for 2 ms in 10": Scene(Sender(9, 15), pulses(50, 2e-3)),
-    "SF9, -6 dB, FSK at +25 dB": Scene(Sender(9, -6), fsk(25)),
+CLASHES = {
+    "SF12, -17 dB, 100 sparks a second at +40 dB": Clash(Sender(12, -17), sparks()),
+    "SF10, -12 dB, 100 sparks a second at +40 dB": Clash(Sender(10, -12), sparks()),
+    "SF7, -5 dB, 1,000 sparks a second at +50 dB": Clash(Sender(7, -5), sparks(1000, level_db=50)),
+    "SF9, -10 dB, 100 sparks a second of 0.5 ms at +30 dB": Clash(Sender(9, -10), sparks(100, 5e-4, 30)),
+    "SF11 at 250 kHz, -8 dB, a carrier at +27 dB for 1 ms in 10": Clash(Sender(11, -8, 250e3), pulses(27)),
+    "SF8, -6 dB, a carrier at +35 dB for 5 ms in 15": Clash(Sender(8, -6), pulses(35, 5e-3, 15e-3)),
+    "SF9, +15 dB, a carrier at +50 dB for 2 ms in 10": Clash(Sender(9, 15), pulses(50, 2e-3)),
+    "SF9, -6 dB, FSK at +25 dB": Clash(Sender(9, -6), fsk(25)),
     **_under(Sender(7, 0), Sender(8, 15)),
     **_under(Sender(7, 0), Sender(12, 15)),
     **_under(Sender(10, 0), Sender(7, 12)),
@@ -155,6 +177,23 @@ SCENES = {
     **_under(Sender(9, -14, 250e3), Sender(7, 20, 125e3, 62.5e3)),
 }
 
+# The rows of the table of conditions, in which rxd meets the yardstick.
+INTERFERED = (
+    Clash(Sender(12, -17), sparks()).scene("SF12, 100 sparks a second at +40 dB"),
+    Clash(Sender(10, -12), sparks()).scene("Uncoded QPSK SF10, 100 sparks a second at +40 dB", psk_order=4),
+    Clash(Sender(11, -8, 250e3), pulses(27)).scene("SF11 at 250 kHz, a carrier 35 dB stronger for 1 ms in 10"),
+    *(
+        Clash(Sender(sf, 0), other=Sender(other_sf, db)).scene(f"SF{sf} under SF{other_sf}, {db} dB stronger")
+        for sf, other_sf, db in ((7, 8, 15), (7, 12, 15), (10, 7, 12), (10, 7, 25))
+    ),
+    *(
+        Clash(Sender(11, 0, 250e3), other=Sender(8, db, 62.5e3, 60e3)).scene(
+            f"SF11 at 250 kHz under SF8 at 62.5 kHz, {db} dB stronger"
+        )
+        for db in (15, 25)
+    ),
+)
+
 
 @dataclass
 class Tally:
@@ -165,11 +204,11 @@ class Tally:
     heard: list = field(default_factory=list)  # the bursts of the wanted frames
 
 
-def run(scene, waveform, trials, seed):
+def run(clash, waveform, trials, seed):
     rng, tally = np.random.default_rng(seed), Tally()
     for _ in range(trials):
-        samples, payloads = scene.air(waveform, rng)
-        bursts = decode(samples, scene.sample_rate_hz, scene.channels)
+        samples, payloads = clash.air(waveform, rng)
+        bursts = decode(samples, clash.sample_rate_hz, clash.channels)
         packets = [burst.packet.payload for burst in bursts if burst.packet]
         tally.lost += payloads[0] not in packets
         tally.others_lost += sum(payload not in packets for payload in payloads[1:])
@@ -187,10 +226,10 @@ def main():
     parser.add_argument("--waveform", choices=["lora", "psk-css"], action="append")
     arguments = parser.parse_args()
     print("| Scene | Waveform | Lost | Stronger lost | Wrong | Spurious failures | Error of snr_db |")
-    for name, scene in SCENES.items():
+    for name, clash in CLASHES.items():
         for waveform in (arguments.waveform or ["lora", "psk-css"]) if arguments.only in name else ():
-            tally = run(scene, waveform, arguments.trials, arguments.seed)
-            errors = [burst.snr_db - scene.wanted.snr_db for burst in tally.heard] or [math.nan]
+            tally = run(clash, waveform, arguments.trials, arguments.seed)
+            errors = [burst.snr_db - clash.wanted.snr_db for burst in tally.heard] or [math.nan]
             counts = f"{tally.lost} | {tally.others_lost} | {tally.wrong} | {tally.spurious}"
             print(
                 f"| {name} | {waveform} | {counts} | {min(errors):+.1f} to {max(errors):+.1f} |", flush=True

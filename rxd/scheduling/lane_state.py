@@ -90,6 +90,7 @@ class LaneState:
         self.searches: dict[int, SecondSearch] = {}  # by spreading factor
         self.claims: list[Claim] = []
         self.published: deque[Sighting] = deque(maxlen=_REMEMBERED_BURSTS)
+        self.last_confirmed: dict[int, tuple[float, float]] = {}  # by SF: the data of the last good frame
         self.subtracted: deque[tuple[int, int]] = deque(maxlen=_REMEMBERED_BURSTS)  # spans in chips
         self.results: list[tuple[float, Burst]] = []
 

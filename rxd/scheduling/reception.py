@@ -37,6 +37,12 @@ _SPUR_RATIO = 2000.0
 # At a gap in a live stream, decoding that runs aside is awaited this long. Longer would stall the other
 # lanes.
 _PATIENCE_AT_CUT_S = 0.25
+# An alarm inside another frame's data waits this long at most for that frame. Longer would save more false starts,
+# and delay a true collision. Chosen by hand.
+_PATIENCE_SYMBOLS = 32
+# Derived: the detector looks back eight windows, so a run is still seen a few windows after its end. The next
+# frame's preamble of six chirps or more cannot have ended by then.
+_LINGERING_WINDOWS = 3
 # A rival with less than this share of a burst's power is not reported as interference. Chosen by hand.
 _NOTABLE_SHARE = 0.25
 
@@ -76,6 +82,8 @@ class Reception:
 
     def _receive(self) -> Steps:
         lane = self.lane
+        if not self._second_hand and (yield from self._is_anothers_data()):
+            return
         if self._second_hand and self._is_loud_at_alarm() and not (yield from self._lock(lane.excised)):
             return  # Most alarms are false, and need no trying in both views.
         for _ in range(1 + _MOST_RESTARTS):
@@ -100,6 +108,30 @@ class Reception:
             return  # Under something louder, its gains cannot be fitted well enough to subtract it.
         if self._overlaps_another(burst) or hides_another(burst.demodulator, values):
             clearing.subtract(self, burst, Replica.of(burst, values, hearing.up_count))
+
+    def _is_anothers_data(self) -> Work[bool]:
+        """Repeated shifts in a frame's data raise alarms too, so an alarm waits for a frame that is about to end.
+
+        If that frame decodes, the alarm is dropped: were a true preamble under it, it would be subtracted, and the
+        second search would raise the alarm again.
+        """
+        size = 1 << self.sf
+        chip, patience = self.alarm.window * size, self.alarm.raised_at_chips + _PATIENCE_SYMBOLS * size
+
+        def covers(start_chips: float, stop_chips: float) -> bool:
+            return start_chips < chip < stop_chips + _LINGERING_WINDOWS * size
+
+        while waits := [
+            other.due_chips
+            for other, rival in self._rivals()
+            if other.sf == self.sf
+            and rival.confirmed
+            and not other.failure
+            and other.due_chips < patience
+            and covers(rival.start_chips, rival.stop_chips)
+        ]:
+            yield max(self.lane.now_chips, min(waits)) + 1
+        return covers(*self.lane.last_confirmed.get(self.sf, (0, -math.inf)))
 
     # One attempt
 
@@ -214,7 +246,10 @@ class Reception:
         return [(other, other.burst) for other in others if other.burst and other.burst.has_header]
 
     def _known(self) -> list[Sighting]:
-        return [*(rival.sighting() for _, rival in self._rivals()), *self.lane.published]
+        """The bursts, in progress or published, that start near enough to explain this alarm."""
+        chip, reach = self.alarm.window << self.sf, 2 * LOCK_SYMBOLS << self.sf
+        rivals = [rival.sighting() for _, rival in self._rivals() if abs(rival.start_chips - chip) < reach]
+        return rivals + [seen for seen in self.lane.published if abs(seen.start_chips - chip) < reach]
 
     def _is_repeat(self, sighting: Sighting) -> bool:
         return any(seen.explains(sighting) or _is_spur(sighting, seen) for seen in self._known())
@@ -254,6 +289,8 @@ class Reception:
     def _publish(self, hearing: Hearing, error: str | None = None) -> None:
         lane, (burst, reading, up_count) = self.lane, hearing
         lane.published.append(burst.sighting())
+        if _is_confirmed(reading):
+            lane.last_confirmed[self.sf] = burst.start_chips, burst.stop_chips
         record = report(burst, reading, up_count, lane.place, detail=lane.detail, error=error)
         if not error and max(lane.blanked_until_chips, lane.search_until_chips) > burst.span_chips[0]:
             record = self._with_interference(record, hearing)
