@@ -38,7 +38,9 @@ class Sender:
         impairments = Impairments(
             self.offset_hz + errors.offset_hz, errors.clock_offset_ppm, 0, errors.delay_samples
         )
-        return render(frame, self.bandwidth_hz, rate_hz, impairments).samples * np.float32(10 ** (self.snr_db / 20))
+        return render(frame, self.bandwidth_hz, rate_hz, impairments).samples * np.float32(
+            10 ** (self.snr_db / 20)
+        )
 
 
 @dataclass(frozen=True)
@@ -101,7 +103,9 @@ class Clash:
 
         sf, snr_db, bandwidth_hz = self.wanted.sf, self.wanted.snr_db, self.wanted.bandwidth_hz
         channels = tuple(self.channels)
-        return Scene(name, sf, snr_db, bandwidth_hz, psk_order=psk_order, interfere=interfere, channels=channels)
+        return Scene(
+            name, sf, snr_db, bandwidth_hz, psk_order=psk_order, interfere=interfere, channels=channels
+        )
 
 
 def _symbol_s(sender):
@@ -181,7 +185,9 @@ CLASHES = {
 INTERFERED = (
     Clash(Sender(12, -17), sparks()).scene("SF12, 100 sparks a second at +40 dB"),
     Clash(Sender(10, -12), sparks()).scene("Uncoded QPSK SF10, 100 sparks a second at +40 dB", psk_order=4),
-    Clash(Sender(11, -8, 250e3), pulses(27)).scene("SF11 at 250 kHz, a carrier 35 dB stronger for 1 ms in 10"),
+    Clash(Sender(11, -8, 250e3), pulses(27)).scene(
+        "SF11 at 250 kHz, a carrier 35 dB stronger for 1 ms in 10"
+    ),
     *(
         Clash(Sender(sf, 0), other=Sender(other_sf, db)).scene(f"SF{sf} under SF{other_sf}, {db} dB stronger")
         for sf, other_sf, db in ((7, 8, 15), (7, 12, 15), (10, 7, 12), (10, 7, 25))

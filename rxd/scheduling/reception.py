@@ -37,8 +37,8 @@ _SPUR_RATIO = 2000.0
 # At a gap in a live stream, decoding that runs aside is awaited this long. Longer would stall the other
 # lanes.
 _PATIENCE_AT_CUT_S = 0.25
-# An alarm inside another frame's data waits this long at most for that frame. Longer would save more false starts,
-# and delay a true collision. Chosen by hand.
+# An alarm inside another frame's data waits this long at most for that frame. Longer would save more false
+# starts, and delay a true collision. Chosen by hand.
 _PATIENCE_SYMBOLS = 32
 # Derived: the detector looks back eight windows, so a run is still seen a few windows after its end. The next
 # frame's preamble of six chirps or more cannot have ended by then.
@@ -110,10 +110,10 @@ class Reception:
             clearing.subtract(self, burst, Replica.of(burst, values, hearing.up_count))
 
     def _is_anothers_data(self) -> Work[bool]:
-        """Repeated shifts in a frame's data raise alarms too, so an alarm waits for a frame that is about to end.
+        """Repeated shifts in a frame's data raise alarms too, so those wait for a frame that ends soon.
 
-        If that frame decodes, the alarm is dropped: were a true preamble under it, it would be subtracted, and the
-        second search would raise the alarm again.
+        If that frame decodes, the alarm is dropped: were a true preamble under it, it would be subtracted,
+        and the second search would raise the alarm again.
         """
         size = 1 << self.sf
         chip, patience = self.alarm.window * size, self.alarm.raised_at_chips + _PATIENCE_SYMBOLS * size
