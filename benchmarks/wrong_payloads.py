@@ -59,7 +59,7 @@ def _from_interference(name, scene):
 
 
 def cut_samples(trial, rng, last_symbols, most_samples=40):
-    """Drop a few samples unannounced, in the frame's last symbols. All later symbols are then shifted alike."""
+    """Drop a few samples unannounced, in the frame's last symbols. All later ones are then shifted alike."""
     samples, symbol = trial.samples, trial.scene.samples_per_chip * 2**trial.scene.sf
     count = (trial.frame.chips - trial.frame.data_start_chips) / 2**trial.scene.sf
     start = round(trial.data_start_sample + symbol * (count - rng.uniform(0, min(last_symbols, count))))

@@ -16,7 +16,6 @@ from rxd.arrays import Floats, Ints
 from rxd.channel import LORA_SPREADING_FACTORS, LoraFraming, LoraHeader
 from rxd.dsp.chirps import Transmission
 from rxd.errors import InputError
-from rxd.waveforms.lora.layout import FIRST_BLOCK_RATE as FIRST_BLOCK_RATE
 from rxd.waveforms.lora.layout import HEADER_NIBBLES, Layout, Span
 
 MAX_PAYLOAD_BYTES = 255

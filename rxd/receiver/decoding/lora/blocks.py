@@ -20,13 +20,14 @@ from operator import xor
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rxd.arrays import Floats, Ints, Singles
 from rxd.compiler.jit import kernel
 from rxd.receiver.decoding.mishaps import ABSENT, NEAR, NEAR_SPACED, STRAY
 from rxd.waveforms.lora import coding
 
-_SECOND_PEAK = 0.02  # caps the third term: the assumed weight of a clear peak beside a larger one
+_SECOND_PEAK = 2e-3  # caps the third term: the assumed weight of a clear peak beside a larger one
 
 # These trade time against probability that is only estimated, not listed, which raises a payload's risk.
 _LIST_WORDS = 256
@@ -51,6 +52,7 @@ class Block:
     weights: list[float]
     unlisted: float  # the weight of all other words, partly estimated
     free_log_likelihood: float  # against noise
+    peak_nats: Floats  # each symbol's largest metric
     rows: int
 
     @property
@@ -61,16 +63,16 @@ class Block:
     def nibbles(self, rank: int) -> tuple[int, ...]:
         return coding.unpack_nibbles(self.words[rank], self.rows)
 
-    padded = nibbles
-
 
 class _Ranking(NamedTuple):
-    """Each symbol's likelihoods, over that of its best value."""
+    """Each symbol's likelihoods, scaled to a sum of 1."""
 
     likelihoods: Singles  # [symbol, plane]
+    is_ranked: NDArray[np.bool_]  # [symbol, plane]
     planes: Ints  # [symbol, rank]: the likeliest planes
     ranked: Floats  # [symbol, rank]: their likelihoods
     unranked: Floats  # [symbol]: the sum over all other planes
+    peak_nats: Floats  # [symbol]: the largest metric itself
 
 
 class _Sets(NamedTuple):
@@ -100,10 +102,10 @@ def _information_sets(coding_rate: int) -> _Sets:
 def _rank(metrics: Singles, shifts: Ints, near: float, bins: Floats, out: _Ranking) -> tuple[float, float]:
     """Fill `out` by the module's model. `bins` is work space for one symbol.
 
-    Returns the log-likelihood of free symbols, and the ratio to it of each symbol's best value together.
+    Returns the log-likelihood of free symbols, and the ratio to it of the symbols' sums, multiplied together.
     """
     size, last = len(bins), out.planes.shape[1] - 1
-    free_nats, best_over_free = 0.0, 1.0
+    free_nats, sum_over_free = 0.0, 1.0
     for s in range(len(metrics)):
         top = math.log(ABSENT)
         for k in range(size):
@@ -132,16 +134,16 @@ def _rank(metrics: Singles, shifts: Ints, near: float, bins: Floats, out: _Ranki
                     rank -= 1
                 out.planes[s, rank], out.ranked[s, rank] = plane, likelihood
 
-        best = out.ranked[s, 0]
         for plane in range(shifts.shape[1]):
-            out.likelihoods[s, plane] /= best
+            out.likelihoods[s, plane] /= total
+        out.unranked[s], out.peak_nats[s] = 1.0, top
         for rank in range(last + 1):
-            total -= out.ranked[s, rank]
+            out.is_ranked[s, out.planes[s, rank]] = True
             out.ranked[s, rank] = out.likelihoods[s, out.planes[s, rank]]
-        out.unranked[s] = total / best
+            out.unranked[s] -= out.ranked[s, rank]
         free_nats += top + math.log(free)
-        best_over_free *= best / free
-    return free_nats, best_over_free
+        sum_over_free *= total / free
+    return free_nats, sum_over_free
 
 
 @kernel
@@ -156,12 +158,15 @@ def _plane(four: tuple[int, int, int, int], mask: int) -> int:
 def _search(symbols: _Ranking, sets: _Sets, least: float, words: Ints, likelihoods: Floats) -> float:
     """List the likeliest words, and return the sum of the likelihoods of all that were met.
 
-    A word is met once: under the set that holds its likeliest independent symbols. At least `spare` other
-    symbols are then no likelier than the weakest of the set, which bounds a branch. Two shallow rounds raise
-    the bar for the deep one. After the first, no word under `least` is looked for.
+    A word is met once: under the set that holds its likeliest independent symbols of ranked value. At
+    least `spare` other symbols are then unranked or no likelier than the weakest of the set, which bounds a
+    branch. Two shallow rounds raise the bar for the deep one. After the first, it is `least` or more.
     """
     table, planes, ranked, spare = symbols.likelihoods, symbols.planes, symbols.ranked, sets.spare
     last, bar, total, tried = len(words) - 1, 0.0, 0.0, 0
+    unranked = 0.0  # no unranked value is likelier
+    for s in range(len(table)):
+        unranked = max(unranked, ranked[s, -1])
     for done, depth in ((0, 1), (1, 3), (3, planes.shape[1])):
         for index in range(len(sets.orders)):
             order, sums = sets.orders[index], sets.sums[index]
@@ -169,15 +174,16 @@ def _search(symbols: _Ranking, sets: _Sets, least: float, words: Ints, likelihoo
             for i in range(depth):
                 for j in range(depth):
                     two, weakest_of_two = ranked[a, i] * ranked[b, j], min(ranked[a, i], ranked[b, j])
-                    if two * weakest_of_two**spare < bar:
+                    if two * max(weakest_of_two, unranked) ** spare < bar:
                         break
                     for k in range(depth):
                         three, weakest_of_three = two * ranked[c, k], min(weakest_of_two, ranked[c, k])
-                        if three * weakest_of_three**spare < bar:
+                        if three * max(weakest_of_three, unranked) ** spare < bar:
                             break
                         for m in range(done if max(i, j, k) < done else 0, depth):
                             likelihood = three * ranked[d, m]
-                            if likelihood * min(weakest_of_three, ranked[d, m]) ** spare < bar:
+                            weakest = min(weakest_of_three, ranked[d, m])
+                            if likelihood * max(weakest, unranked) ** spare < bar:
                                 break
                             tried += 1
                             if tried > _MOST_WORDS:
@@ -185,11 +191,13 @@ def _search(symbols: _Ranking, sets: _Sets, least: float, words: Ints, likelihoo
                             four = planes[a, i], planes[b, j], planes[c, k], planes[d, m]
                             for place in range(4, len(order)):
                                 s = order[place]
-                                own = table[s, _plane(four, sums[s])]
+                                plane = _plane(four, sums[s])
+                                own = table[s, plane]
                                 likelihood *= own
                                 if likelihood <= bar:
                                     break
-                                for term in range(4):  # if it could replace a weaker one, this is not its set
+                                # If it could replace a weaker one of the four, this is not the word's set.
+                                for term in range(4 if symbols.is_ranked[s, plane] else 0):
                                     other = table[order[term], four[term]]
                                     ahead = own > other or (own == other and s < order[term])
                                     likelihood = 0.0 if ahead and sums[s] >> term & 1 else likelihood
@@ -217,20 +225,24 @@ def decode_block(
     sf, values = size.bit_length() - 1, 1 << rows
     ranking = _Ranking(
         np.empty((count, values), np.float32),
+        np.zeros((count, values), np.bool_),
         np.empty((count, min(_DEPTH, values)), np.int64),
         np.empty((count, min(_DEPTH, values))),
         np.empty(count),
+        np.empty(count),
     )
     near = NEAR if rows == sf else NEAR_SPACED
-    free_nats, best_over_free = _rank(metrics, coding.plane_shifts(sf, rows), near, np.empty(size), ranking)
-    to_weight = best_over_free / values**4
+    free_nats, sum_over_free = _rank(metrics, coding.plane_shifts(sf, rows), near, np.empty(size), ranking)
+    to_weight = sum_over_free / values**4
 
     words, likelihoods = np.empty(_LIST_WORDS, np.int64), np.zeros(_LIST_WORDS)
     met = _search(ranking, _information_sets(coding_rate), least_weight / to_weight, words, likelihoods)
     listed = likelihoods[likelihoods >= likelihoods[0] * _LIST_SHARE].tolist()
     unlisted = max(met - sum(listed), 0.0) + _out_of_reach(ranking)
     weights = [likelihood * to_weight for likelihood in listed]
-    return Block(words[: len(listed)].tolist(), weights, unlisted * to_weight, free_nats, rows)
+    return Block(
+        words[: len(listed)].tolist(), weights, unlisted * to_weight, free_nats, ranking.peak_nats, rows
+    )
 
 
 def _out_of_reach(symbols: _Ranking) -> float:
@@ -239,6 +251,5 @@ def _out_of_reach(symbols: _Ranking) -> float:
     It takes the three surest symbols as those, and the words as a random share of all rows of symbols.
     """
     count, values = symbols.likelihoods.shape
-    sums = sorted(zip(symbols.unranked.tolist(), symbols.ranked.sum(axis=1).tolist(), strict=True))
-    sure = math.prod(unranked + ranked for unranked, ranked in sums[:3])
-    return float(sure * math.prod(max(unranked, 0.0) for unranked, _ in sums[3:]) / values ** (count - 4))
+    unranked = sorted(symbols.unranked.tolist())[3:]
+    return float(math.prod(max(share, 0.0) for share in unranked) / values ** (count - 4))

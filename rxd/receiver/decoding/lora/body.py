@@ -91,41 +91,35 @@ def _read_clear(symbols: Symbols, layout: Layout) -> Reading | None:
             return None
         words.append(word)
     payload, syndrome = payload_of(words, layout)
-    return None if syndrome else Reading(Outcome.DECODED, _packet(payload, layout, True, 0), clear.copy())
+    # Nobody has confirmed what chips send as the CRC of under two bytes, so a clear frame may do without.
+    if syndrome and layout.header.length >= 2:
+        return None
+    return Reading(Outcome.DECODED, _packet(payload, layout, checked=not syndrome, corrected=0), clear.copy())
 
 
 def _read_likeliest(symbols: Symbols, posterior: Posterior) -> Reading | None:
     """The likeliest payload, if it is sure enough to publish."""
-    layout = posterior.layout
-    if layout.header.crc:
+    if posterior.layout.header.crc:
         choice = posterior.checked_choice
-        if choice and choice.risk < _MOST_RISK:
-            return _reading(symbols, choice, layout, checked=True)
-        if (
-            layout.header.length >= 2
-        ):  # for a shorter payload, nobody has confirmed what chips send as the CRC
-            return None
+        return _reading(symbols, choice, posterior.layout) if choice and choice.risk < _MOST_RISK else None
     choice = posterior.unchecked_choice
     if choice.risk < _MOST_UNCHECKED_RISK and posterior.fit_nats > _UNCHECKED_NATS and symbols.is_present():
-        return _reading(symbols, choice, layout, checked=False)
+        return _reading(symbols, choice, posterior.layout)
     return None
 
 
-def _reading(symbols: Symbols, choice: Choice, layout: Layout, *, checked: bool) -> Reading:
+def _reading(symbols: Symbols, choice: Choice, layout: Layout) -> Reading:
     heard = symbols.likeliest(0, layout.symbol_count)[0][:, 0]
     sent = heard[: layout.spans[0].start].tolist()
     for word, span in zip(choice.words, layout.spans, strict=True):
-        sent += coding.encode_block(
-            coding.unpack_nibbles(word, span.rows), layout.sf, span.rows, span.coding_rate
-        )
-    values = np.array(sent)
-    packet = _packet(
-        payload_of(choice.words, layout)[0], layout, checked, int(np.count_nonzero(heard != values))
-    )
+        nibbles = coding.unpack_nibbles(word, span.rows)
+        sent += coding.encode_block(nibbles, layout.sf, span.rows, span.coding_rate)
+    values, payload = np.array(sent), payload_of(choice.words, layout)[0]
+    packet = _packet(payload, layout, checked=layout.header.crc, corrected=int(np.sum(heard != values)))
     return Reading(Outcome.DECODED, packet, values)
 
 
-def _packet(payload: bytes, layout: Layout, checked: bool, corrected: int) -> Packet:
+def _packet(payload: bytes, layout: Layout, *, checked: bool, corrected: int) -> Packet:
     rate = f"4/{4 + layout.header.coding_rate}"
     return Packet(payload, "ok" if checked else "none", 1, rate, corrected, layout.ldro)
 

@@ -3,7 +3,7 @@
 Blocks are independent, so a payload's probability is the product of its words'. With a CRC, only payloads
 that pass remain, and the risk of the best is the share of their probability that the others hold. Listed
 words are combined and checked one by one. The rest pass by chance: unlisted words, and any word at all in a
-block that the channel's model does not describe. A block that fits badly therefore raises the risk.
+block that is garbled or follows a slip. A block that fits badly therefore raises the risk.
 
 That chance is not always 2^-16. The CRC misses the same error in the last two bytes and in the CRC itself,
 and one wrong block at the frame's tail often makes just that.
@@ -19,11 +19,12 @@ import numpy as np
 from rxd.arrays import Floats, Ints
 from rxd.receiver.decoding.damage import DOUBTFUL, damaged
 from rxd.receiver.decoding.lora.blocks import Block
+from rxd.receiver.decoding.lora.slips import slip_odds
 from rxd.records import Damaged
 from rxd.waveforms.lora import coding
 from rxd.waveforms.lora.layout import HEADER_NIBBLES, Layout
 
-# The prior that a block says nothing true, as after a cut in the samples. It is an assumption, set equal to
+# The prior that a block says nothing true, as under another signal. It is an assumption, set equal to
 # that of one stray symbol: a block that overrules a clear symbol is then itself in doubt.
 _GARBLED = 1e-4
 _CHANCE_PASS = 2.0**-15  # derived: one of the CRC's 16 bits is a parity, which a 4/5 word's errors often keep
@@ -79,7 +80,7 @@ class Posterior:
     def __init__(self, blocks: list[Block], layout: Layout, share: float) -> None:
         self.layout, self._share = layout, share
         self._candidates: list[_Candidates] = []
-        self.fit_nats = 0.0  # how much better the frame's code fits than free symbols
+        fits_nats = []
         for block, span in zip(blocks, layout.spans, strict=True):
             if span.first_nibble < layout.header_nibbles:
                 listed, total = self._with_header(block)
@@ -90,7 +91,9 @@ class Posterior:
             self._candidates.append(
                 _Candidates([w for w, _ in listed], [weight / total for _, weight in listed])
             )
-            self.fit_nats += math.log(total)
+            fits_nats.append(math.log(total))
+        self.fit_nats = sum(fits_nats)  # how much better the frame's code fits than free symbols
+        self._slip_odds = slip_odds(blocks, fits_nats)
 
     def _with_header(self, block: Block) -> tuple[list[tuple[int, float]], float]:
         """The first block's words that start with the header as read, and the weight under any header."""
@@ -109,7 +112,9 @@ class Posterior:
     def unchecked_choice(self) -> Choice:
         """The likeliest payload, whatever its CRC."""
         probability = self._share * math.prod(each.probabilities[0] for each in self._candidates)
-        return Choice([each.words[0] for each in self._candidates], 1 - probability)
+        return Choice(
+            [each.words[0] for each in self._candidates], 1 - probability / (1 + sum(self._slip_odds))
+        )
 
     @cached_property
     def checked_choice(self) -> Choice | None:
@@ -128,8 +133,9 @@ class Posterior:
         passing = head.probabilities[heads] * tail.probabilities[tails]
         best = int(passing.argmax())
         head_sum, tail_sum = float(head.probabilities.sum()), float(tail.probabilities.sum())
-        by_chance = (1 / self._share - head_sum * tail_sum) * _CHANCE_PASS
-        by_chance += head.probabilities[heads[best]] * (1 - tail_sum) * _TAIL_CHANCE_PASS
+        unchecked = 1 / self._share - head_sum * tail_sum + sum(self._slip_odds)
+        unchecked_in_tail = head.probabilities[heads[best]] * (1 - tail_sum + sum(self._slip_odds[split:]))
+        by_chance = unchecked * _CHANCE_PASS + unchecked_in_tail * _TAIL_CHANCE_PASS
         ranks = [*head.ranks[heads[best]].tolist(), *tail.ranks[tails[best]].tolist()]
         words = [each.words[rank] for each, rank in zip(self._candidates, ranks, strict=True)]
         return Choice(words, float(1 - passing[best] / (passing.sum() + by_chance)))
@@ -169,9 +175,12 @@ class Posterior:
     def damaged(self, choice: Choice) -> Damaged:
         """The choice's payload, with each byte's doubt from the words that differ from it there."""
         layout, doubts = self.layout, []
-        for chosen, each, span in zip(choice.words, self._candidates, layout.spans, strict=True):
+        in_step = self._share * (1 - np.cumsum(self._slip_odds) / (1 + sum(self._slip_odds)))
+        for chosen, each, span, share in zip(
+            choice.words, self._candidates, layout.spans, in_step, strict=True
+        ):
             agrees = (np.array(each.words) ^ chosen)[:, None] >> 4 * np.arange(span.rows) & 15 == 0
-            doubts.append(1 - self._share * (np.array(each.probabilities) @ agrees))
+            doubts.append(1 - share * (np.array(each.probabilities) @ agrees))
         doubtful = np.concatenate(doubts)[layout.header_nibbles : layout.nibble_count] > DOUBTFUL
         return damaged(payload_of(choice.words, layout)[0], doubtful[::2] | doubtful[1::2])
 
