@@ -1,17 +1,21 @@
 """What noise alone gives: alarms, bursts and packets, with every SF and both waveforms listened for.
 
 python -m benchmarks.false_packets [--minutes 60]
+python -m benchmarks.false_packets margins    what the detector's thresholds cost in frames
 """
 
 import argparse
 from collections import Counter
+from dataclasses import replace
+from unittest.mock import patch
 
 import numpy as np
 
-from benchmarks.link import BANDWIDTH_HZ, RATE_HZ
+from benchmarks import link
+from benchmarks.link import RATE_HZ
 from rxd.api import ArrayRecording
 from rxd.channel import SPREADING_FACTORS, Channel, LoraHeader, LoraOptions, RawFormat
-from rxd.receiver.channel_filter.channelizer import Channelizer
+from rxd.receiver.detection import detector, runs
 from rxd.receiver.detection.chips import decimate
 from rxd.receiver.detection.detector import Detector
 from rxd.service.pipeline import decode_recording
@@ -39,28 +43,43 @@ def bursts_in_noise(seconds, seed):
     )
 
 
-def alarms_per_window(seconds, noise_power, seed):
-    samples, channelizer = (
-        np.zeros(round(seconds * RATE_HZ), np.complex64),
-        Channelizer(RATE_HZ, BANDWIDTH_HZ),
-    )
-    add_noise(samples, noise_power, np.random.default_rng(seed))
-    blocks = channelizer.cut(samples)
-    blocks.transform()
-    filtered = np.empty(channelizer.output_length(blocks), np.complex64)
-    channelizer.extract(blocks, 0, filtered)
-    chips = np.empty((2, len(filtered) // 2), np.float32)
-    count = decimate(filtered, chips, 0)
-    return {sf: len(Detector(sf).scan(chips, 0, count)) / (count >> sf) for sf in SPREADING_FACTORS}
+def alarms_per_window(sf, windows, noise_power, seed):
+    rng, scanner, count, step = np.random.default_rng(seed), Detector(sf), 0, 1 << 18
+    chips = np.empty((2, step + 16), np.float32)
+    for start in range(0, windows << sf, step):
+        samples = np.zeros(2 * (step + 16), np.complex64)
+        add_noise(samples, noise_power, rng)
+        count += len(scanner.scan(chips, start, start + decimate(samples, chips, 0)))
+    return count / scanner.window
+
+
+def compare_margins():
+    """The frames lost near threshold with the detector's margins, and with none. The noise is the same."""
+    only_lora = {"waveforms": ("lora",)}
+    for name, each, options, snr_db, frames in (
+        ("LoRa alone, SF7", link.lora_link(7), only_lora, -12.1, 2000),
+        ("LoRa alone, SF7, 4 bytes at 4/8", link.lora_link(7, 4, coding_rate=4), only_lora, -13.0, 2000),
+        ("LoRa alone, SF10", link.lora_link(10), only_lora, -20.4, 500),
+        ("Coded PSK-CSS, SF7", link.psk_link(7, 16, "fec"), {}, -12.3, 2000),
+    ):
+        each = replace(each, channel=replace(each.channel, **options))
+        lost = link.run(each, snr_db, frames, 1, fresh=200).lost
+        with patch.multiple(detector, _MARGIN=0.0, _LORA_MARGIN=0.0), patch.object(runs, "_SURE_MARGIN", 0.0):
+            least = link.run(each, snr_db, frames, 1, fresh=200).lost
+        print(f"{name}, {snr_db} dB: {lost} of {frames} lost, and {least} with no margins", flush=True)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", nargs="?", choices=["noise", "margins"], default="noise")
     parser.add_argument("--minutes", type=float, default=60)
-    minutes = parser.parse_args().minutes
-    rates = [alarms_per_window(100, 1.0, seed) for seed in range(10)]
+    args = parser.parse_args()
+    if args.part == "margins":
+        compare_margins()
+        return
+    minutes = args.minutes
     for sf in SPREADING_FACTORS:
-        print(f"SF{sf}: {1000 * np.mean([rate[sf] for rate in rates]):.2f} alarms in 1,000 windows")
+        print(f"SF{sf}: {1e4 * alarms_per_window(sf, 100_000, 1.0, sf):.1f} alarms in 10,000 windows")
     bursts = bursts_in_noise(60 * minutes, 1)
     print(
         f"{minutes:g} minutes:",

@@ -7,6 +7,7 @@ import numpy as np
 
 from benchmarks.link import BANDWIDTH_HZ, CARRIER_HZ
 from rxd.channel import SPREADING_FACTORS
+from rxd.dsp.chirps import Transmission
 from rxd.recordings import RecordingWriter
 from rxd.transmit import Impairments, add_noise, lora_frame, psk_css_frame, render
 from rxd.waveforms.lora import default_ldro
@@ -30,8 +31,18 @@ class Scene:
     payloads: list  # in hex
 
 
+@dataclass(frozen=True)
+class Sent:
+    start_s: float
+    offset_hz: float
+    bandwidth_hz: float
+    power: float
+    payload: bytes
+    frame: Transmission
+
+
 def _schedule(kind, offsets_hz, seconds, sfs, rng):
-    """(start in seconds, channel offset, payload, frame): whole rounds of every SF, in random order."""
+    """Whole rounds of every SF, in random order."""
     for offset_hz in offsets_hz if KINDS[kind] else ():
         round_s = sum(KINDS[kind](bytes(16), sf).chips for sf in sfs) / BANDWIDTH_HZ
         rounds = max(1, round(seconds / 2 / round_s))
@@ -39,8 +50,27 @@ def _schedule(kind, offsets_hz, seconds, sfs, rng):
         frames, busy_s = [(payload, KINDS[kind](payload, sf)) for payload, sf in payloads], rounds * round_s
         gaps_s, now_s = rng.dirichlet(np.full(len(frames) + 1, 2.0)) * (seconds - busy_s - 0.01), 0.0
         for index, gap_s in zip(rng.permutation(len(frames)), gaps_s, strict=False):
-            yield now_s + gap_s, offset_hz, *frames[index]
+            yield Sent(now_s + gap_s, offset_hz, BANDWIDTH_HZ, LEVEL**2, *frames[index])
             now_s += gap_s + frames[index][1].chips / BANDWIDTH_HZ
+
+
+def write_air(path, sent, rate_hz, center_hz, seconds, noise_power, format, rng):
+    """Frames in noise, each with its carrier and its clock up to 20 ppm off, as a SigMF recording."""
+    waiting, step, total = sorted(sent, key=lambda each: -each.start_s), int(rate_hz), int(seconds * rate_hz)
+    air = np.zeros(4 * step, np.complex64)  # No frame lasts three seconds.
+    with RecordingWriter(path, rate_hz, center_hz, format=format) as writer:
+        for first in range(0, total, step):
+            while waiting and (start := int(waiting[-1].start_s * rate_hz)) < first + step:
+                each = waiting.pop()
+                cfo_hz, ppm = rng.uniform(-20, 20) * 1e-6 * center_hz, rng.uniform(-20, 20)
+                impairments = Impairments(each.offset_hz + cfo_hz, ppm)
+                samples = render(each.frame, each.bandwidth_hz, rate_hz, impairments).samples
+                air[start - first : start - first + len(samples)] += samples * np.float32(each.power**0.5)
+                writer.annotate(start, len(samples), each.payload.hex())
+            count = min(step, total - first)
+            add_noise(air[:count], noise_power, rng)
+            writer.write(air[:count])
+            air = np.concatenate([air[step:], np.zeros(step, np.complex64)])
 
 
 def write_scene(folder, kind, channels=8, rate_hz=2e6, seconds=30.0, seed=1, sfs=SPREADING_FACTORS):
@@ -49,21 +79,11 @@ def write_scene(folder, kind, channels=8, rate_hz=2e6, seconds=30.0, seed=1, sfs
         Path(folder, f"{kind}-{channels}-{rate_hz:.0f}-{seconds * 1e3:.0f}"),
     )
     offsets_hz = ((np.arange(channels) - (channels - 1) / 2) * SPACING_HZ).tolist()
-    plan = sorted(_schedule(kind, offsets_hz, seconds, sfs, rng), key=lambda entry: -entry[0])
-    payloads = [payload.hex() for _, _, payload, _ in plan]
-    step, total = int(rate_hz), int(seconds * rate_hz)
-    air = np.zeros(3 * step, np.complex64)  # no frame lasts two seconds
-    with RecordingWriter(stem.with_suffix(".sigmf-meta"), rate_hz, CARRIER_HZ, format="cf32_le") as writer:
-        for first in range(0, total, step):
-            while plan and (start := int(plan[-1][0] * rate_hz)) < first + step:
-                _, offset_hz, payload, frame = plan.pop()
-                cfo_hz, ppm = rng.uniform(-20, 20) * 1e-6 * CARRIER_HZ, rng.uniform(-20, 20)
-                samples = render(frame, BANDWIDTH_HZ, rate_hz, Impairments(offset_hz + cfo_hz, ppm)).samples
-                air[start - first : start - first + len(samples)] += samples
-                writer.annotate(start, len(samples), payload.hex())
-            add_noise(air[:step], rate_hz / BANDWIDTH_HZ, rng)
-            writer.write(air[: min(step, total - first)] * np.float32(LEVEL))
-            air = np.concatenate([air[step:], np.zeros(step, np.complex64)])
+    sent = list(_schedule(kind, offsets_hz, seconds, sfs, rng))
+    payloads, noise_power = [each.payload.hex() for each in sent], LEVEL**2 * rate_hz / BANDWIDTH_HZ
+    write_air(
+        stem.with_suffix(".sigmf-meta"), sent, rate_hz, CARRIER_HZ, seconds, noise_power, "cf32_le", rng
+    )
     blocks = (
         f"[[channel]]\nfrequency_hz = {CARRIER_HZ + offset_hz:.0f}\nbandwidth_hz = 125000\n"
         'waveform = ["psk-css", "lora"]\nsf = [7, 8, 9, 10, 11, 12]\n'

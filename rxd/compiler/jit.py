@@ -52,13 +52,14 @@ def _imported_files(source: Path) -> tuple[Path, ...]:
     files: list[Path] = []
     for module, names in _IMPORT.findall(source.read_text()):
         folder = _PACKAGE.joinpath(*module.split("."))
-        files += [folder.with_suffix(".py"), *(folder / f"{name}.py" for name in re.findall(r"\w+", names))]
+        for each in (folder, *(folder / name for name in re.findall(r"\w+", names))):
+            files += [each.with_suffix(".py"), each / "__init__.py"]
     return tuple(file for file in files if file.is_file())
 
 
 @cache
-def sources_digest(source: Path = _PACKAGE / "scheduling" / "warm.py") -> str:
-    """A short name for a source file and all that it imports from rxd: by default, the whole receiver."""
+def sources_digest(source: Path) -> str:
+    """A short name for a source file and all that it imports from rxd."""
     files, waiting = set(), [source]
     while waiting:
         if (file := waiting.pop()) not in files:

@@ -1,87 +1,100 @@
-"""A set of lanes that one process advances together."""
+"""The lanes that one process advances together."""
 
+import math
 from dataclasses import dataclass
 
-import numpy as np
-
-from rxd.receiver.channel_filter.channelizer import Blocks, Channelizer
 from rxd.records import Burst, Outcome
+from rxd.scheduling.aside import make_executor
 from rxd.scheduling.lane import Lane
 from rxd.scheduling.neighbours import Neighbourhood
+from rxd.scheduling.rack import rack_up
 
 Due = tuple[float, Burst]  # a burst, and the source sample at which it was finished
-_NOISE_EVERY_CHIPS = 1 << 15
 
 
 @dataclass(frozen=True, slots=True)
-class Tap:
-    channelizer: Channelizer
-    centre_bin: int
-    lane: Lane
+class Cut:
+    """The stream ends at `sample`, and its last blocks are padded."""
+
+    sample: int
+    outcome: Outcome  # of the bursts that this cuts
+    resume_sample: int
 
 
 @dataclass(frozen=True, slots=True)
 class Order:
-    blocks: dict[float, Blocks]  # by bandwidth
-    cut: tuple[int, Outcome] | None = None  # the stream ends at this sample, and the blocks are padded
-    resume_sample: int = 0  # where it starts again after a cut
-    put_off: bool = False  # the lanes only store these blocks, and work on them with the next order's
+    stop_blocks: dict[float, int]  # how many blocks each channelizer has made, by its bandwidth
+    # If given, the lanes tidy up, because each channelizer may soon lose what lies before this sample.
+    expiring_samples: dict[float, float] | None = None
+    cut: Cut | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Levels:
+    """What changes slowly, and so is reported only when the lanes tidy up."""
+
+    dropped_alarms: int
+    noise_powers: dict[int, float]  # by channel
+    blanked_s: dict[int, float]  # by channel, since the start
 
 
 @dataclass(frozen=True, slots=True)
 class Progress:
     results: list[Due]
     done_sample: float  # no later result will be due before this
-    dropped_alarms: int
-    noise_powers: dict[int, float]  # by channel, where newly measured
+    levels: Levels | None = None
 
 
 class Bank:
-    def __init__(self, groups: list[list[Tap]]) -> None:
-        """The lanes of a group overlap in frequency."""
-        self._groups, self._taps = groups, [tap for group in groups for tap in group]
-        self._noise_due_sample = [0.0] * len(self._taps)
-        self._reached_sample = 0.0
-        self._join_lanes()
+    def __init__(self, groups: list[list[Lane]], *, live: bool) -> None:
+        """The lanes of a group overlap in frequency. A `live` bank does hard decoding aside."""
+        self._groups, self._lanes = groups, [lane for group in groups for lane in group]
+        self._racks, self._executor = list(rack_up(self._lanes)), make_executor() if live else None
+        self._open(0)
 
-    def _join_lanes(self) -> None:
-        self._neighbourhoods = [Neighbourhood([tap.lane.jobs for tap in group]) for group in self._groups]
+    def _open(self, origin_sample: int) -> None:
+        for rack in self._racks:
+            rack.open(origin_sample, self._executor)
+        self._neighbourhoods = [Neighbourhood([lane.jobs for lane in group]) for group in self._groups]
 
     def run(self, order: Order) -> Progress:
-        results: list[Due] = []
-        noise_powers = {}
-        for index, tap in enumerate(self._taps):
-            lane, place = tap.lane, tap.lane.place
-            if (order.cut or lane.done_sample >= self._noise_due_sample[index]) and (
-                power := lane.noise_power()
-            ):
-                noise_powers[place.channel_index] = power
-                self._noise_due_sample[index] = lane.done_sample + _NOISE_EVERY_CHIPS * place.samples_per_chip
-            if order.cut:
-                lane.cut_at(*order.cut)
-            if blocks := order.blocks.get(place.channel.bandwidth_hz):
-                room = lane.room(tap.channelizer.output_length(blocks), self._reached_sample)
-                lane.note(
-                    tap.channelizer.extract(blocks, tap.centre_bin, room),
-                    len(room) // 2 // len(blocks.starts),
-                )
-                if place.inverted:
-                    np.conjugate(room, out=room)
-            if not order.put_off:
-                lane.advance()
-            if order.cut:
-                lane.pad(self._reached_sample)
-        done_sample = (
-            np.inf if order.cut else min((tap.lane.done_sample for tap in self._taps), default=np.inf)
-        )
-        for neighbourhood in self._neighbourhoods:
-            results += neighbourhood.run_until(done_sample)
         if order.cut:
-            done_sample = order.resume_sample
-            for tap in self._taps:
-                tap.lane.restart(order.resume_sample)
-            self._join_lanes()
-        self._reached_sample = done_sample
-        return Progress(
-            results, done_sample, sum(tap.lane.dropped_alarms for tap in self._taps), noise_powers
-        )
+            return self._finish(order, order.cut)
+        for rack in self._racks:
+            rack.advance(order.stop_blocks[rack.channelizer.bandwidth_hz])
+        done_sample = min((rack.scanned_sample for rack in self._racks), default=math.inf)
+        results = self._run_jobs(done_sample)
+        if order.expiring_samples is None:
+            return Progress(results, done_sample)
+        for lane in self._lanes:
+            lane.tidy(done_sample, order.expiring_samples[lane.inverse.channelizer.bandwidth_hz])
+        return Progress(results, done_sample, self._levels(self._noise_powers()))
+
+    def close(self) -> None:
+        if self._executor:
+            self._executor.shutdown(wait=False, cancel_futures=True)
+
+    def _finish(self, order: Order, cut: Cut) -> Progress:
+        noise_powers = self._noise_powers()  # The padding would lower them.
+        for lane in self._lanes:
+            lane.jobs.cut_at(lane.chips_at(cut.sample), cut.outcome)
+        for rack in self._racks:
+            rack.advance(order.stop_blocks[rack.channelizer.bandwidth_hz])
+            rack.pad()
+        results = self._run_jobs(math.inf)
+        self._open(cut.resume_sample)
+        return Progress(results, cut.resume_sample, self._levels(noise_powers))
+
+    def _run_jobs(self, sample: float) -> list[Due]:
+        return [due for neighbourhood in self._neighbourhoods for due in neighbourhood.run_until(sample)]
+
+    def _noise_powers(self) -> dict[int, float]:
+        return {channel: power for rack in self._racks for channel, power in rack.noise_powers().items()}
+
+    def _levels(self, noise_powers: dict[int, float]) -> Levels:
+        blanked_s = {
+            lane.place.channel_index: lane.blanked_chips / lane.place.channel.bandwidth_hz
+            for lane in self._lanes
+            if lane.blanked_chips
+        }
+        return Levels(sum(lane.dropped_alarms for lane in self._lanes), noise_powers, blanked_s)

@@ -12,19 +12,23 @@ from multiprocessing.connection import Connection, Pipe
 from typing import NoReturn
 
 from rxd.scheduling.bank import Bank, Order, Progress
-from rxd.scheduling.slots import Slots
 
-_SLOTS = 8  # orders that a bank may fall behind by, which evens out the cost of long bursts
+# Orders that a worker may fall behind by. More even out the cost of long bursts, and need a longer history.
+_MOST_IN_FLIGHT = 6
+
+
+def orders_in_flight(banks: int) -> int:
+    return _MOST_IN_FLIGHT if banks > 1 else 1
 
 
 class Workers:
-    """Every bank gets every order. The blocks go through `slots`, and the rest through a pipe."""
+    """Every bank gets every order, through a pipe. The spectra that it refers to lie in shared memory."""
 
-    def __init__(self, banks: list[Bank], slot_bytes: int) -> None:
+    def __init__(self, banks: list[Bank]) -> None:
         self._bank, *others = banks
-        self.slots = Slots(_SLOTS if others else 1, slot_bytes, shared=bool(others))
+        self._in_flight = orders_in_flight(len(banks))
         self._waiting: deque[Order] = deque()  # for this process's bank
-        self._received = 0
+        self._sent = 0
         self._pipes: list[Connection] = []
         self._pids: list[int] = []
         self._answered = [0] * len(others)
@@ -47,14 +51,12 @@ class Workers:
             signal.set_wakeup_fd(-1)
             for number in (signal.SIGINT, signal.SIGTERM):
                 signal.signal(number, signal.SIG_IGN)
-            kept = sorted([-1, 2, pipe.fileno(), self.slots.lock_fd or 0, os.sysconf("SC_OPEN_MAX")])
+            kept = sorted([-1, 2, pipe.fileno(), os.sysconf("SC_OPEN_MAX")])
             for low, high in pairwise(kept):
                 if low + 1 < high:
                     os.closerange(low + 1, high)
             while True:
-                while not self._waiting or pipe.poll():
-                    self._take(self.slots.unpack(pipe.recv()))
-                pipe.send(self._run_next())
+                pipe.send(self._bank.run(pipe.recv()))
         except (EOFError, ConnectionError):
             pass
         except BaseException:
@@ -62,33 +64,26 @@ class Workers:
         finally:
             os._exit(0)
 
-    def _take(self, order: Order) -> None:
-        self._waiting.append(order)
-        self._received += 1
-
     def _run_next(self) -> Progress:
-        self.slots.prepare(self._received - len(self._waiting), self._waiting)
         return self._bank.run(self._waiting.popleft())
 
     def send(self, order: Order) -> None:
-        """Its arrays come from `slots.empty`. Call `collect` next, which frees the following slot."""
-        if self._pipes:
-            packed = self.slots.pack(order)
-            for pipe in self._pipes:
-                pipe.send(packed)
-        self._take(order)
-        self.slots.open(self._received)
+        """Call `collect` next, which waits until the history has room for another order."""
+        for pipe in self._pipes:
+            pipe.send(order)
+        self._waiting.append(order)
+        self._sent += 1
 
     def collect(self, *, everything: bool) -> Iterator[tuple[int, Progress]]:
         """The banks' answers so far, each with its bank's number.
 
         This process reads ahead before it runs its own bank, so that no worker waits for samples.
         """
-        most_behind = 0 if everything else self.slots.count - 1
+        most_behind = 0 if everything else self._in_flight - 1
         while len(self._waiting) > most_behind:
             yield 0, self._run_next()
         for index, pipe in enumerate(self._pipes):
-            while (answered := pipe.poll()) or self._answered[index] < self._received - most_behind:
+            while (answered := pipe.poll()) or self._answered[index] < self._sent - most_behind:
                 if self._waiting and not answered:
                     yield 0, self._run_next()
                     continue
@@ -104,4 +99,4 @@ class Workers:
             self._pipes.pop().close()
             os.kill(pid := self._pids.pop(), signal.SIGKILL)
             os.waitpid(pid, 0)
-        self.slots.close()
+        self._bank.close()

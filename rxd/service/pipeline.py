@@ -17,13 +17,16 @@ from rxd.service.ring import Ring
 if TYPE_CHECKING:
     from rxd.scheduling import Receiver
 
-BLOCK_S = 0.125  # the receiver is cheapest on blocks of about this length
+BLOCK_S = 0.125  # The receiver takes at most this much in one order.
 MAX_BLOCK_SAMPLES = 1 << 21
-LIVE_BLOCK_S = 0.01  # a live stream is decoded as soon as this much of it is there
+# A live stream is decoded as soon as this much of it is there. Half of it adds to the median latency, and
+# each wake-up costs calls and cold caches (`benchmarks.latency`).
+LIVE_BLOCK_S = 0.05
 MAX_BACKLOG_SAMPLES = 1 << 25  # 270 MB
 MAX_HISTORY_SAMPLES = 1 << 26
 _IDLE_STEP_S = 0.1
-_WORKERS_LAG_BLOCKS = 9  # how late a burst can come while the receiver catches up. Alone, it is one block
+# Derived: a burst can come this many blocks late while several workers catch up. With one it is one block.
+_WORKERS_LAG_BLOCKS = 7
 
 
 def block_samples(sample_rate_hz: float) -> int:
@@ -34,13 +37,13 @@ def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def load_receiver(announce: Callable[[str], object]) -> None:
-    """Load the kernels now, not at the first burst. `announce` hears of it if that will be slow."""
+def load_receiver(announce: Callable[[str], object], channels: Sequence[Channel] | None = None) -> None:
+    """Load the kernels of these channels, or of any, now. `announce` hears of any slow progress."""
     from rxd import scheduling
 
-    if not scheduling.is_compiled():
+    if not scheduling.is_compiled(channels):
         announce("compiling the receiver for this machine, which is done once and can take a minute")
-    scheduling.warm_up()
+    scheduling.warm_up(channels, cores=available_cores(), on_progress=announce)
     gc.freeze()  # or each full collection would pause every thread to walk the compiler's objects
 
 
@@ -92,6 +95,7 @@ class Pipeline:
         self.busy_s = 0.0  # wall time spent in the receiver
         self.samples_decoded = 0
         self.noise_dbfs: list[float | None] = [None] * len(channels)
+        self.blanked_s = [0.0] * len(channels)
         self.dropped_alarms = 0
 
     @property
@@ -103,7 +107,12 @@ class Pipeline:
             from rxd.scheduling import Receiver
 
             self._receiver = Receiver(
-                self.channels, self.sample_rate_hz, self.center_hz, workers=self.workers, detail=self._detail
+                self.channels,
+                self.sample_rate_hz,
+                self.center_hz,
+                workers=self.workers,
+                detail=self._detail,
+                live=not self.ring.waits,
             )
             if self._start_sample:
                 self._receiver.skip(self._start_sample)
@@ -119,7 +128,7 @@ class Pipeline:
         block = self.ring.read(self._least, self._block, _IDLE_STEP_S)
         if block is None:
             bursts = receiver.finish()
-            self.noise_dbfs = receiver.noise_dbfs()
+            self._note_levels(receiver)
             return bursts, False
         began = time.monotonic()
         bursts = receiver.skip(block.lost_before) if block.lost_before else []
@@ -127,8 +136,12 @@ class Pipeline:
         self.ring.release()
         self.busy_s += time.monotonic() - began
         self.samples_decoded += len(block.samples)
-        self.noise_dbfs, self.dropped_alarms = receiver.noise_dbfs(), receiver.dropped_alarms
+        self._note_levels(receiver)
         return bursts, True
+
+    def _note_levels(self, receiver: "Receiver") -> None:
+        self.noise_dbfs, self.blanked_s = receiver.noise_dbfs(), receiver.blanked_s()
+        self.dropped_alarms = receiver.dropped_alarms
 
     def run(self, on_step: Callable[[list[Burst]], None]) -> None:
         """Decode until the ring is closed and drained. `on_step` gets each block's bursts, even if none."""

@@ -3,34 +3,11 @@
 import gc
 
 import numpy as np
-from hypothesis import given
-from hypothesis import strategies as st
 
 from rxd import Channel, Outcome
-from rxd.receiver.channel_filter.stream import Stream
 from rxd.receiver.fine_sync.demodulator import Demodulator
 from rxd.scheduling import Receiver, warm_up
 from rxd.transmit import add_noise, lora_frame, psk_css_frame, render
-
-
-@given(st.lists(st.tuples(st.integers(1, 150_000), st.integers(0, 400_000)), max_size=25))
-def test_a_stream_keeps_what_is_asked_for(steps):
-    stream, stop, kept = Stream(), 0, 0
-    for count, look_back_chips in steps:
-        kept = max(kept, stop // 2 - look_back_chips)
-        stream.grow(count, kept)[:] = np.arange(stop, stop + count)
-        stop += count
-        np.testing.assert_array_equal(stream.view(kept, stop), np.arange(2 * kept, stop))
-
-
-def test_a_stream_gives_back_a_long_bursts_memory():
-    stream = Stream()
-    for _ in range(100):
-        stream.grow(30_000, 0)
-    assert 3_000_000 <= stream._limit < 3_200_000
-    for _ in range(100):
-        stream.grow(30_000, stream.stop_chips - 10_000)
-    assert len(stream._buffer) < 600_000
 
 
 def test_a_finished_burst_is_freed_without_the_garbage_collector():

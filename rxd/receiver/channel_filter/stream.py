@@ -1,6 +1,6 @@
-"""One channel's recent past."""
+"""One channel's recent past, at two samples a chip. Only the blocks that someone looks at are ever made."""
 
-import mmap
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -10,14 +10,6 @@ from rxd.arrays import Samples
 from rxd.dsp.simd import LANES
 
 LEAD_CHIPS = LANES // 2  # The detector's filter reads this many chips before its first output.
-# At least this many samples arrive between two moves of the held ones to the buffer's front. More slack
-# takes memory and saves copying. Chosen by hand.
-_SLACK_SAMPLES = 1 << 17
-
-
-def _reserve(count: int) -> Samples:
-    """Pages that take no memory until written, and go back to the system when dropped, unlike malloc's."""
-    return np.frombuffer(mmap.mmap(-1, 8 * count, access=mmap.ACCESS_COPY), np.complex64)
 
 
 class View(Protocol):
@@ -26,34 +18,86 @@ class View(Protocol):
     def view(self, start_chips: int, stop_chips: int) -> Samples: ...
 
 
-class Stream:
-    """Samples at two a chip, indexed by chip. It grows while a long burst needs them, and shrinks after."""
+@dataclass(slots=True)
+class Extent:
+    """How far the streams of some channels reach. Blocks outside the first `blocks` are silent."""
 
-    def __init__(self) -> None:
-        self._buffer: Samples = np.zeros(2 * LEAD_CHIPS, np.complex64)
-        self._first, self._stop = -2 * LEAD_CHIPS, 0  # in samples
-        self._limit = 0  # how much of the buffer is used
+    blocks: int = 0
+    stop_chips: int = 0
+
+
+@dataclass(slots=True)
+class _Stretch:
+    """Consecutive blocks that have been made."""
+
+    first: int
+    stop: int
+    rows: Samples  # one for each block from `first` on, and some to spare
+
+
+class Stream:
+    """Indexed by chip. What is written to a view lasts until `keep` lets it go."""
+
+    def __init__(self, block_chips: int, extent: Extent, rebuild: Callable[[int, Samples], None]) -> None:
+        self._block_chips, self._extent, self._rebuild = block_chips, extent, rebuild
+        self._stretches: list[_Stretch] = []
+        self._oldest = -1  # The block before this has been let go.
 
     @property
     def stop_chips(self) -> int:
-        return self._stop // 2
+        return self._extent.stop_chips
+
+    @property
+    def held_bytes(self) -> int:
+        return sum(stretch.rows.nbytes for stretch in self._stretches)
 
     def view(self, start_chips: int, stop_chips: int) -> Samples:
-        assert 2 * start_chips >= self._first
-        return self._buffer[2 * start_chips - self._first : min(2 * stop_chips, self._stop) - self._first]
+        """A later call can move the samples, so write to a view before asking for a wider one."""
+        stop_chips = min(stop_chips, self._extent.stop_chips)
+        if stop_chips <= start_chips:
+            return np.zeros(0, np.complex64)
+        first, stop = start_chips // self._block_chips, -(-stop_chips // self._block_chips)
+        assert first >= self._oldest
+        for stretch in self._stretches:
+            if stretch.first <= first and stop <= stretch.stop:
+                break
+        else:
+            stretch = self._make(first, stop)
+        origin = stretch.first * self._block_chips
+        return stretch.rows.ravel()[2 * (start_chips - origin) : 2 * (stop_chips - origin)]
 
-    def grow(self, count: int, keep_from_chips: int) -> Samples:
-        """Room for `count` more samples."""
-        keep = min(max(2 * keep_from_chips, self._first), self._stop // 2 * 2)
-        needed = self._stop + count - keep
-        if self._stop + count - self._first > self._limit:
-            self._limit = needed + _SLACK_SAMPLES
-            if keep > self._first or self._limit > len(self._buffer):
-                held = self._buffer[keep - self._first : self._stop - self._first]
-                self._buffer, self._first = _reserve(3 * self._limit), keep
-                self._buffer[: len(held)] = held
-        self._stop += count
-        return self._buffer[self._stop - count - self._first : self._stop - self._first]
+    def keep(self, from_chips: int, expiring_chips: int) -> None:
+        """Let go of what lies before `from_chips`, and make now what cannot be made later."""
+        self._oldest = oldest = max(self._oldest, from_chips // self._block_chips)
+        self._stretches = [stretch for stretch in self._stretches if stretch.stop > oldest]
+        for stretch in self._stretches:
+            if stretch.first < oldest:
+                stretch.first, stretch.rows = oldest, stretch.rows[oldest - stretch.first :]
+        self.view(oldest * self._block_chips, expiring_chips // self._block_chips * self._block_chips)
+
+    def _make(self, first: int, stop: int) -> _Stretch:
+        """One stretch that covers these blocks, and replaces those that it overlaps."""
+        parts = [each for each in self._stretches if each.first < stop and first < each.stop]
+        first, stop = (
+            min([first, *(each.first for each in parts)]),
+            max([stop, *(each.stop for each in parts)]),
+        )
+        grown = next((each for each in parts if each.first == first and len(each.rows) >= stop - first), None)
+        # A burst's stretch keeps growing, so it gets as much again to spare.
+        rows = grown.rows if grown else np.empty((2 * (stop - first), 2 * self._block_chips), np.complex64)
+        missing = set(range(first, stop))
+        for part in parts:
+            missing -= set(range(part.first, part.stop))
+            if part is not grown:
+                rows[part.first - first : part.stop - first] = part.rows[: part.stop - part.first]
+        for block in missing:
+            if 0 <= block < self._extent.blocks:
+                self._rebuild(block, rows[block - first])
+            else:
+                rows[block - first] = 0
+        self._stretches = [each for each in self._stretches if each.stop <= first or stop <= each.first]
+        self._stretches.insert(0, _Stretch(first, stop, rows))
+        return self._stretches[0]
 
 
 @dataclass(slots=True)

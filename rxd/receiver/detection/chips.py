@@ -1,4 +1,4 @@
-"""The detector's input: a channel at one sample a chip."""
+"""A second search's input: a stream, which may have been cleaned, brought to one sample a chip."""
 
 import numpy as np
 
@@ -7,10 +7,6 @@ from rxd.compiler.jit import kernel
 from rxd.dsp.pulse import halfband_taps
 from rxd.dsp.simd import LANES, load, load_columns, splat, store
 from rxd.receiver.channel_filter.stream import LEAD_CHIPS, View
-
-_NOISE_RUN_CHIPS = 128  # Runs are short, so that some fall between frames.
-# Derived: in noise, the lower quartile of the runs' powers is 0.94 of their mean, and the filter passes 0.92.
-_NOISE_SHARE = 0.87
 
 
 @kernel
@@ -39,7 +35,7 @@ def decimate(samples: Samples, chips: Singles, first: int) -> int:
 
 
 class Chips:
-    """The detector's own copy, at one sample a chip, which cancelling a burst does not change."""
+    """The chips from `start` to `stop`, in `planes`."""
 
     def __init__(self, start_chips: int = 0) -> None:
         self.planes = np.zeros((2, 0), np.float32)
@@ -57,13 +53,3 @@ class Chips:
             self.planes[:, : held.shape[1]] = held
             self.start = keep_from
         self.stop += decimate(samples, self.planes, self.stop - self.start)
-
-    def noise_power(self, count: int) -> float | None:
-        """The noise in the last `count` chips, from the lower quartile of their short runs' powers."""
-        run = _NOISE_RUN_CHIPS
-        count = min(count, self.stop - self.start) // run * run
-        if not count:
-            return None
-        recent = self.planes[:, self.stop - self.start - count : self.stop - self.start].reshape(2, -1, run)
-        powers = np.sort(np.einsum("prc,prc->r", recent, recent))
-        return float(powers[len(powers) // 4]) / run / _NOISE_SHARE

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from rxd.receiver.detection.scores import WINDOWS
+from rxd.receiver.detection.scores import WINDOWS, score_threshold
 from rxd.receiver.detection.windows import SAME_BINS
 
 # A run is over after this many windows without a good hit. More adds latency, and less splits a weak run.
@@ -17,6 +17,12 @@ _INSIDE_SHARE = 0.8
 # A hit with this share of the clearest one's score replaces it, since a later view suffers less from drift.
 _CLEAR_SHARE = 0.9
 _ONSET_GROWTH = 2.0  # A score that has grown by this factor marks the start of a preamble.
+# A run raises no alarm unless the matched filter once passes `score_threshold` by this much. Coarse sync asks
+# for half a unit more of a like filter, so this costs no frames (`benchmarks.false_packets margins`).
+_MATCHED_MARGIN = 2.0
+# A score with this margin needs no confirming, which a fading, drifting or far-off preamble might fail.
+# Derived: noise reaches it a third as often as it passes the matched filter.
+_SURE_MARGIN = 5.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,6 +47,8 @@ class Hit(NamedTuple):
     peak_bins: float
     cfo_fraction_bins: float
     score: float
+    matched: float  # see `confirmation` for these two
+    shadowed: bool
 
 
 @dataclass(slots=True)
@@ -50,6 +58,7 @@ class _Run:
     onset: Hit
     clearest: Hit
     clearest_score: float  # the best since `clearest` last grew too old
+    confirmed: bool = False
     pending: Alarm | None = None  # is raised unless a later hit replaces it
     early: Alarm | None = None
 
@@ -63,6 +72,7 @@ class Runs:
 
     def __init__(self, sf: int, *, also_early: bool) -> None:
         self._sf, self._also_early = sf, also_early
+        self._threshold = score_threshold(1 << sf)
         self._runs: list[_Run] = []
 
     def add(self, hit: Hit) -> list[Alarm]:
@@ -70,6 +80,8 @@ class Runs:
         alarms = self.close(hit.window)
         run = self._run_of(hit)
         run.latest, run.best_score = hit, max(hit.score, _FADING * run.best_score)
+        convincing = max(hit.matched - _MATCHED_MARGIN, hit.score - _SURE_MARGIN) > self._threshold
+        run.confirmed |= convincing and not hit.shadowed
         if hit.window > run.clearest.window + _MOST_LAG:
             run.clearest_score = hit.score
         if hit.score >= _CLEAR_SHARE * run.clearest_score:
@@ -87,11 +99,11 @@ class Runs:
         alarms = []
         for run in self._runs:
             if run.early and window > run.early.window + PATIENCE:
-                if run.pending and run.pending.window > run.early.window + 1:
+                if run.confirmed and run.pending and run.pending.window > run.early.window + 1:
                     alarms.append(run.early)
                 run.early = None
             if run.pending and window > run.pending.window + PATIENCE:
-                alarms.append(run.pending)
+                alarms += [run.pending] if run.confirmed else []
                 run.pending = None
         self._runs = [run for run in self._runs if window <= run.latest.window + PATIENCE]
         return alarms

@@ -13,8 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from rxd.arrays import Singles
-from rxd.compiler.jit import kernel
-from rxd.dsp.simd import LANES, aligned_zeros, largest, load, minimum, splat, store
+from rxd.compiler.jit import inline, kernel
+from rxd.dsp.simd import HALF, LANES, aligned_zeros, largest, load, minimum, splat, store
+from rxd.dsp.simd_complex import Pairs, load_pairs, store_complex
 
 WINDOWS = 8  # Derived: the usual preamble has eight up-chirps.
 # A window with this many times the fourth strongest's power is taken for another burst's data symbol and left
@@ -40,6 +41,7 @@ class Scorer(NamedTuple):
     """The table and work space of `score_bins`."""
 
     turns: Singles  # [age, re/im, offset]: undoes each of sixteen carrier offsets
+    near: Singles  # [age, re/im, bin from k on]
     window_powers: Singles
     by_offset: Singles  # the last call's score at each carrier offset
 
@@ -47,19 +49,23 @@ class Scorer(NamedTuple):
 def make_scorer() -> Scorer:
     angles = -2 * np.pi * np.outer(np.arange(WINDOWS), np.arange(LANES)) / LANES
     turns = np.stack([np.cos(angles), np.sin(angles)], axis=1).astype(np.float32)
-    return Scorer(turns, aligned_zeros(WINDOWS), aligned_zeros(LANES))
+    return Scorer(turns, aligned_zeros(WINDOWS, 2, HALF), aligned_zeros(WINDOWS), aligned_zeros(LANES))
 
 
-@kernel
-def _measure_windows(spectra: Singles, gains: Singles, k: int, powers: Singles) -> np.float32:
-    """Each window's power in bins k to k + 2. Returns the fourth largest."""
+@inline
+def _gather_windows(spectra: Pairs, oldest: int, k: int, scorer: Scorer) -> np.float32:
+    """Fetch bins k to k + 2 of each window, and their power. Returns the fourth largest power."""
+    near = scorer.near
+    for age in range(WINDOWS):
+        store_complex(
+            near, 2 * HALF * age, load_pairs(spectra, (oldest + age) % WINDOWS * spectra.shape[1] + k)
+        )
     first = second = third = fourth = np.float32(0)
-    for slot in range(WINDOWS):
+    for age in range(WINDOWS):
         power = np.float32(0)
-        for j in range(k, k + 3):
-            power += spectra[slot, 0, np.uint64(j)] ** 2 + spectra[slot, 1, np.uint64(j)] ** 2
-        power *= gains[slot] ** 2
-        powers[slot] = power
+        for j in range(3):
+            power += near[age, 0, j] * near[age, 0, j] + near[age, 1, j] * near[age, 1, j]
+        scorer.window_powers[age] = power
         fourth = max(fourth, min(third, power))
         third = max(third, min(second, power))
         second = max(second, min(first, power))
@@ -68,26 +74,25 @@ def _measure_windows(spectra: Singles, gains: Singles, k: int, powers: Singles) 
 
 
 @kernel
-def score_bins(spectra: Singles, gains: Singles, oldest: int, k: int, scorer: Scorer) -> float:
-    """The score of bins k to k + 2 of `spectra[slot, re/im, bin]`, which `gains` bring to unit noise."""
-    fourth = _measure_windows(spectra, gains, k, scorer.window_powers)
+def score_bins(spectra: Pairs, oldest: int, k: int, scorer: Scorer) -> float:
+    """The score of bins k to k + 2 of `spectra[slot, bin]`, which have unit noise."""
+    near, fourth = scorer.near, _gather_windows(spectra, oldest, k, scorer)
     cap, loud = np.float32(_MOST_WEIGHT) * fourth, LOUD * (fourth + 1)
     low_re = low_im = mid_re = mid_im = high_re = high_im = splat(0.0)
     phaseless = -_PHASELESS_COST
     for age in range(WINDOWS):
-        slot = (oldest + age) % WINDOWS
-        power = scorer.window_powers[slot]
+        power = scorer.window_powers[age]
         if power > loud:
             continue
         phaseless += float(min(power, cap))
-        gain = splat(gains[slot] * (math.sqrt(cap / power) if power > cap else np.float32(1)))
+        gain = splat(math.sqrt(cap / power) if power > cap else np.float32(1))
         turn_re = load(scorer.turns, 2 * LANES * age) * gain
         turn_im = load(scorer.turns, 2 * LANES * age + LANES) * gain
-        re, im = splat(spectra[slot, 0, k]), splat(spectra[slot, 1, k])
+        re, im = splat(near[age, 0, 0]), splat(near[age, 1, 0])
         low_re, low_im = low_re + re * turn_re - im * turn_im, low_im + re * turn_im + im * turn_re
-        re, im = splat(spectra[slot, 0, k + 1]), splat(spectra[slot, 1, k + 1])
+        re, im = splat(near[age, 0, 1]), splat(near[age, 1, 1])
         mid_re, mid_im = mid_re + re * turn_re - im * turn_im, mid_im + re * turn_im + im * turn_re
-        re, im = splat(spectra[slot, 0, k + 2]), splat(spectra[slot, 1, k + 2])
+        re, im = splat(near[age, 0, 2]), splat(near[age, 1, 2])
         high_re, high_im = high_re + re * turn_re - im * turn_im, high_im + re * turn_im + im * turn_re
     low, mid = low_re * low_re + low_im * low_im, mid_re * mid_re + mid_im * mid_im
     high = high_re * high_re + high_im * high_im
@@ -96,7 +101,7 @@ def score_bins(spectra: Singles, gains: Singles, oldest: int, k: int, scorer: Sc
     return max(float(largest(best_two)) / WINDOWS, phaseless)
 
 
-@kernel
+@inline
 def best_offset_bins(scorer: Scorer) -> float:
     """The carrier offset at which the last score was reached, from -0.5 to 0.5 of a bin."""
     best = 0
