@@ -64,6 +64,9 @@ class Block:
         return coding.unpack_nibbles(self.words[rank], self.rows)
 
 
+_Four = tuple[int, int, int, int]  # the planes of a set's symbols
+
+
 class _Ranking(NamedTuple):
     """Each symbol's likelihoods, scaled to a sum of 1."""
 
@@ -71,7 +74,6 @@ class _Ranking(NamedTuple):
     is_ranked: NDArray[np.bool_]  # [symbol, plane]
     planes: Ints  # [symbol, rank]: the likeliest planes
     ranked: Floats  # [symbol, rank]: their likelihoods
-    unranked: Floats  # [symbol]: the sum over all other planes
     peak_nats: Floats  # [symbol]: the largest metric itself
 
 
@@ -80,7 +82,6 @@ class _Sets(NamedTuple):
 
     orders: Ints  # [set, place]: the set's four symbols, then the others
     sums: Ints  # [set, symbol]: the mask of those of the four whose planes sum to this symbol's
-    spare: int  # the code's distance less one
     spread: Ints  # `coding.spread_planes`
 
 
@@ -95,59 +96,59 @@ def _information_sets(coding_rate: int) -> _Sets:
         if len(picks) == 16:
             orders.append([*chosen, *(s for s in range(len(masks)) if s not in chosen)])
             sums.append([picks[mask] for mask in masks])
-    return _Sets(np.array(orders), np.array(sums), _DISTANCE[coding_rate] - 1, coding.spread_planes())
+    return _Sets(np.array(orders), np.array(sums), coding.spread_planes())
+
+
+@kernel
+def _insert(items: Ints, scores: Floats, item: int, score: float) -> None:
+    """Put an item into a list that is sorted best first. The last one drops out."""
+    rank = len(items) - 1
+    while rank > 0 and score > scores[rank - 1]:
+        items[rank], scores[rank] = items[rank - 1], scores[rank - 1]
+        rank -= 1
+    items[rank], scores[rank] = item, score
 
 
 @kernel
 def _rank(metrics: Singles, shifts: Ints, near: float, bins: Floats, out: _Ranking) -> tuple[float, float]:
-    """Fill `out` by the module's model. `bins` is work space for one symbol.
+    """Fill `out`, which holds zeros, by the module's model. `bins` is work space for one symbol.
 
     Returns the log-likelihood of free symbols, and the ratio to it of the symbols' sums, multiplied together.
     """
-    size, last = len(bins), out.planes.shape[1] - 1
-    free_nats, sum_over_free = 0.0, 1.0
+    size, free_nats, sum_over_free = len(bins), 0.0, 1.0
     for s in range(len(metrics)):
-        top = math.log(ABSENT)
+        row, top = metrics[s], math.log(ABSENT)
         for k in range(size):
-            top = metrics[s, k] if metrics[s, k] > top else top
+            top = row[k] if row[k] > top else top
         absent, total = ABSENT * math.exp(-top), 0.0
         for k in range(size):
-            bins[k] = math.exp(metrics[s, k] - top) if metrics[s, k] > top - _NEGLIGIBLE_NATS else 0.0
+            bins[k] = math.exp(row[k] - top) if row[k] > top - _NEGLIGIBLE_NATS else 0.0
             total += bins[k]
         free = total / size + absent
 
-        for rank in range(last + 1):
-            out.planes[s, rank], out.ranked[s, rank] = 0, 0.0
-        total = 0.0
-        for plane in range(shifts.shape[1]):
-            k, stray = shifts[s, plane], STRAY / size
-            if metrics[s, k] > 0:
-                stray = min(stray * math.exp(min(metrics[s, k], _NEGLIGIBLE_NATS)), _SECOND_PEAK)
-            beside = bins[(k - 1) & (size - 1)] + bins[(k + 1) & (size - 1)]
-            out.likelihoods[s, plane] = bins[k] + near * beside + stray + absent
-            likelihood, rank = out.likelihoods[s, plane], last
+        likelihoods, planes, ranked, total = out.likelihoods[s], out.planes[s], out.ranked[s], 0.0
+        for plane in range(len(likelihoods)):
+            k = shifts[s, plane]
+            stray = STRAY / size * (math.exp(float(row[k])) if row[k] > 0 else 1.0)
+            stray = stray if stray < _SECOND_PEAK else _SECOND_PEAK
+            likelihood = bins[k] + near * (bins[k - 1] + bins[(k + 1) & (size - 1)]) + stray + absent
+            likelihoods[plane] = likelihood
             total += likelihood
-            if likelihood > out.ranked[s, last]:
-                while rank > 0 and likelihood > out.ranked[s, rank - 1]:
-                    out.planes[s, rank] = out.planes[s, rank - 1]
-                    out.ranked[s, rank] = out.ranked[s, rank - 1]
-                    rank -= 1
-                out.planes[s, rank], out.ranked[s, rank] = plane, likelihood
+            if likelihood > ranked[-1]:
+                _insert(planes, ranked, plane, likelihood)
 
-        for plane in range(shifts.shape[1]):
-            out.likelihoods[s, plane] /= total
-        out.unranked[s], out.peak_nats[s] = 1.0, top
-        for rank in range(last + 1):
-            out.is_ranked[s, out.planes[s, rank]] = True
-            out.ranked[s, rank] = out.likelihoods[s, out.planes[s, rank]]
-            out.unranked[s] -= out.ranked[s, rank]
+        for plane in range(len(likelihoods)):
+            likelihoods[plane] /= total
+        for rank in range(len(planes)):
+            out.is_ranked[s, planes[rank]], ranked[rank] = True, likelihoods[planes[rank]]
+        out.peak_nats[s] = top
         free_nats += top + math.log(free)
         sum_over_free *= total / free
     return free_nats, sum_over_free
 
 
 @kernel
-def _plane(four: tuple[int, int, int, int], mask: int) -> int:
+def _plane(four: _Four, mask: int) -> int:
     """The sum of those of four planes that `mask` picks."""
     return (
         four[0] * (mask & 1) ^ four[1] * (mask >> 1 & 1) ^ four[2] * (mask >> 2 & 1) ^ four[3] * (mask >> 3)
@@ -155,63 +156,64 @@ def _plane(four: tuple[int, int, int, int], mask: int) -> int:
 
 
 @kernel
-def _search(symbols: _Ranking, sets: _Sets, least: float, words: Ints, likelihoods: Floats) -> float:
+def _complete(
+    symbols: _Ranking, order: Ints, sums: Ints, four: _Four, likelihood: float, bar: float
+) -> float:
+    """A word's likelihood, given that of its set's four planes. 0 if it is under `bar`, or another set's."""
+    for s in order[4:]:
+        plane = _plane(four, sums[s])
+        own = symbols.likelihoods[s, plane]
+        likelihood *= own
+        if likelihood <= bar:
+            return 0.0
+        for term in range(4):
+            if symbols.is_ranked[s, plane] and sums[s] >> term & 1:  # it could replace this one of the four
+                other = symbols.likelihoods[order[term], four[term]]
+                if own > other or (own == other and s < order[term]):
+                    return 0.0
+    return likelihood
+
+
+@kernel
+def _search(
+    symbols: _Ranking, bounds: Floats, sets: _Sets, least: float, words: Ints, likelihoods: Floats
+) -> float:
     """List the likeliest words, and return the sum of the likelihoods of all that were met.
 
-    A word is met once: under the set that holds its likeliest independent symbols of ranked value. At
-    least `spare` other symbols are then unranked or no likelier than the weakest of the set, which bounds a
-    branch. Two shallow rounds raise the bar for the deep one. After the first, it is `least` or more.
+    A word is met once: under the set that holds its likeliest independent symbols of ranked value. If one of
+    those has this `[symbol, rank]`, the symbols outside the set together cannot exceed `bounds`. Two shallow
+    rounds raise the bar for the deep one. After the first, the bar is `least` or more.
     """
-    table, planes, ranked, spare = symbols.likelihoods, symbols.planes, symbols.ranked, sets.spare
-    last, bar, total, tried = len(words) - 1, 0.0, 0.0, 0
-    unranked = 0.0  # no unranked value is likelier
-    for s in range(len(table)):
-        unranked = max(unranked, ranked[s, -1])
+    planes, ranked = symbols.planes, symbols.ranked
+    bar, total, tried = 0.0, 0.0, 0
     for done, depth in ((0, 1), (1, 3), (3, planes.shape[1])):
         for index in range(len(sets.orders)):
             order, sums = sets.orders[index], sets.sums[index]
             a, b, c, d = order[0], order[1], order[2], order[3]
             for i in range(depth):
                 for j in range(depth):
-                    two, weakest_of_two = ranked[a, i] * ranked[b, j], min(ranked[a, i], ranked[b, j])
-                    if two * max(weakest_of_two, unranked) ** spare < bar:
+                    two, bound_of_two = ranked[a, i] * ranked[b, j], min(bounds[a, i], bounds[b, j])
+                    if two * bound_of_two < bar:
                         break
                     for k in range(depth):
-                        three, weakest_of_three = two * ranked[c, k], min(weakest_of_two, ranked[c, k])
-                        if three * max(weakest_of_three, unranked) ** spare < bar:
+                        three, bound_of_three = two * ranked[c, k], min(bound_of_two, bounds[c, k])
+                        if three * bound_of_three < bar:
                             break
-                        for m in range(done if max(i, j, k) < done else 0, depth):
+                        for m in range(done if i < done and j < done and k < done else 0, depth):
                             likelihood = three * ranked[d, m]
-                            weakest = min(weakest_of_three, ranked[d, m])
-                            if likelihood * max(weakest, unranked) ** spare < bar:
+                            if likelihood * min(bound_of_three, bounds[d, m]) < bar:
                                 break
                             tried += 1
                             if tried > _MOST_WORDS:
                                 return total
                             four = planes[a, i], planes[b, j], planes[c, k], planes[d, m]
-                            for place in range(4, len(order)):
-                                s = order[place]
-                                plane = _plane(four, sums[s])
-                                own = table[s, plane]
-                                likelihood *= own
-                                if likelihood <= bar:
-                                    break
-                                # If it could replace a weaker one of the four, this is not the word's set.
-                                for term in range(4 if symbols.is_ranked[s, plane] else 0):
-                                    other = table[order[term], four[term]]
-                                    ahead = own > other or (own == other and s < order[term])
-                                    likelihood = 0.0 if ahead and sums[s] >> term & 1 else likelihood
-                            if likelihood <= bar:
-                                continue
+                            likelihood = _complete(symbols, order, sums, four, likelihood, bar)
                             total += likelihood
-                            if likelihood > likelihoods[last]:
-                                word, rank = 0, last
+                            if likelihood > likelihoods[-1]:
+                                word = 0
                                 for s in range(4):
                                     word |= sets.spread[_plane(four, sums[s])] << s
-                                while rank > 0 and likelihood > likelihoods[rank - 1]:
-                                    words[rank], likelihoods[rank] = words[rank - 1], likelihoods[rank - 1]
-                                    rank -= 1
-                                words[rank], likelihoods[rank] = word, likelihood
+                                _insert(words, likelihoods, word, likelihood)
                                 bar = max(bar, likelihoods[0] * _LIST_SHARE)
         bar = max(bar, least)
     return total
@@ -224,19 +226,23 @@ def decode_block(
     count, size = metrics.shape
     sf, values = size.bit_length() - 1, 1 << rows
     ranking = _Ranking(
-        np.empty((count, values), np.float32),
-        np.zeros((count, values), np.bool_),
-        np.empty((count, min(_DEPTH, values)), np.int64),
-        np.empty((count, min(_DEPTH, values))),
-        np.empty(count),
-        np.empty(count),
+        likelihoods=np.zeros((count, values), np.float32),
+        is_ranked=np.zeros((count, values), np.bool_),
+        planes=np.zeros((count, min(_DEPTH, values)), np.int64),
+        ranked=np.zeros((count, min(_DEPTH, values))),
+        peak_nats=np.zeros(count),
     )
     near = NEAR if rows == sf else NEAR_SPACED
     free_nats, sum_over_free = _rank(metrics, coding.plane_shifts(sf, rows), near, np.empty(size), ranking)
     to_weight = sum_over_free / values**4
 
+    # Outside a word's set, as many symbols as the code's distance less one are unranked, or no likelier than
+    # the weakest in the set.
+    bounds = np.maximum(ranking.ranked, max(ranking.ranked[:, -1].tolist())) ** (_DISTANCE[coding_rate] - 1)
     words, likelihoods = np.empty(_LIST_WORDS, np.int64), np.zeros(_LIST_WORDS)
-    met = _search(ranking, _information_sets(coding_rate), least_weight / to_weight, words, likelihoods)
+    met = _search(
+        ranking, bounds, _information_sets(coding_rate), least_weight / to_weight, words, likelihoods
+    )
     listed = likelihoods[likelihoods >= likelihoods[0] * _LIST_SHARE].tolist()
     unlisted = max(met - sum(listed), 0.0) + _out_of_reach(ranking)
     weights = [likelihood * to_weight for likelihood in listed]
@@ -251,5 +257,5 @@ def _out_of_reach(symbols: _Ranking) -> float:
     It takes the three surest symbols as those, and the words as a random share of all rows of symbols.
     """
     count, values = symbols.likelihoods.shape
-    unranked = sorted(symbols.unranked.tolist())[3:]
-    return float(math.prod(max(share, 0.0) for share in unranked) / values ** (count - 4))
+    ranked_shares = sorted(symbols.ranked.sum(axis=1).tolist())[:-3]
+    return float(math.prod(max(1 - share, 0.0) for share in ranked_shares) / values ** (count - 4))
