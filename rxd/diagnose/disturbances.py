@@ -6,7 +6,7 @@ from rxd.records import Burst
 
 # The least of each condition that is worth naming. Smaller ones do not cost a frame.
 _DEEP_FADE_DB = 6.0  # Rayleigh fading gives about 10
-_JUMP_BINS = 0.4  # half a bin puts a symbol's peak between two values
+_JUMP_BINS = 0.25  # the receiver follows smaller steps, and reads a step of many bins as a smaller one
 _BLANKED_SHARE = 0.001
 _INTERFERED_SHARE = 0.03  # about one symbol of a short frame
 

@@ -1,11 +1,14 @@
 """A replay that is told too little finds its signals, and one that is told wrongly says why."""
 
+import json
+
 import numpy as np
 import pytest
 
 from rxd.channel import RawFormat
 from rxd.recordings import parse_format
 from rxd.transmit import lora_frame, psk_css_frame, raw_burst
+from tests.support.bad_air import in_bad_air
 from tests.support.daemon import json_lines, run_rxd
 from tests.support.signals import Sent, on_air
 
@@ -54,6 +57,16 @@ def test_with_no_flags_frames_far_under_the_noise_are_found_anywhere(replay):
         Sent(psk_css_frame(b"SF7", 7, coding="fec"), 47e3, 62.5e3, snr_db=-8),
     )
     assert sorted(replay(samples)[0]) == [b"SF11", b"SF12", b"SF7"]
+
+
+@pytest.mark.parametrize("name", ["crystal_50ppm", "rate_equals_bandwidth", "rate_300k", "sf7_under_sf8"])
+def test_with_no_flags_real_air_is_decoded(rxd, recordings, name):
+    folder = recordings / "real-air"
+    (entry,) = (each for each in json.loads((folder / "manifest.json").read_text()) if name in each["file"])
+    packets = json_lines(rxd("replay", folder / entry["file"], "--json").out)
+    assert sorted(each["payload"] for each in packets) == sorted(
+        each["payload_hex"] for each in entry["frames"]
+    )
 
 
 def test_swapped_psk_css_is_swapped_back_unless_forbidden(replay):
@@ -170,3 +183,22 @@ def test_a_raw_burst_gets_its_flags_and_is_not_guessed_at(replay):
 def test_with_no_flag_to_try_the_reason_stands_alone(replay, make, reason, flags):
     hint = replay(make(), flags)[1].splitlines()[-1]
     assert (reason in hint, "Try:" in hint) == (True, False), hint
+
+
+@pytest.mark.parametrize(
+    ("fault", "waveform", "words"),
+    [
+        ("fading", "psk-css", "fading took"),
+        ("carrier_jump", "lora", "carrier jumped"),
+        ("impulses", "lora", "impulses struck"),
+        ("interference", "lora", "another signal"),
+        ("header", "lora", "another signal"),
+    ],
+)
+def test_replay_and_inspect_name_what_the_air_did(replay, rxd, tmp_path, fault, waveform, words):
+    for flags in ("--rate 250k", "--rate 250k --sf 8 --frequency 0"):
+        payloads, said = replay(in_bad_air(fault, 0, waveform), flags)
+        hint = said.splitlines()[-1]
+        assert (payloads, words in hint, "Try:" in hint) == ([], True, False), hint
+    notes = rxd("inspect", tmp_path / "a.bin", "--rate", "250k", "--format", "cf32_le").out.split("Note:")[1:]
+    assert [words in each for each in notes] == [True], notes

@@ -8,7 +8,8 @@ from rxd.records import Burst, Outcome
 
 # A tenth of LoRa frames are lost at -12.1 dB at SF7, and each further SF gains 2.8 dB (docs/sensitivity.md).
 _THRESHOLD_SF7_DB, _GAIN_PER_SF_DB = -12.1, 2.8
-_STRONG_MARGIN_DB = 4.0  # this far above the threshold, noise alone loses fewer than 1 frame in 1,000
+# This far above the threshold, noise alone hardly ever loses a frame. Uncoded PSK-CSS needs the most.
+_STRONG_MARGINS_DB = {"lora": 3.0, "psk-css": 5.0}
 
 # The outcomes that the air can cause, with what went wrong. The others come from a setting or the stream.
 _DAMAGE = {
@@ -32,19 +33,25 @@ def threshold_snr_db(sf: int) -> float:
     return _THRESHOLD_SF7_DB - _GAIN_PER_SF_DB * (sf - 7)
 
 
+def _reliable_snr_db(burst: Burst) -> float:
+    return threshold_snr_db(burst.sf) + _STRONG_MARGINS_DB[burst.waveform]
+
+
 def is_strong(burst: Burst) -> bool:
     """Whether noise alone cannot explain a failure."""
-    return burst.snr_db > threshold_snr_db(burst.sf) + _STRONG_MARGIN_DB
+    return burst.snr_db > _reliable_snr_db(burst)
 
 
 def _damage_cause(burst: Burst) -> Cause:
     outcome = burst.outcome
-    what = f"{_DAMAGE[outcome]} at SF{burst.sf} and {burst.snr_db:z.0f} dB SNR"
-    if measured := disturbances(burst):
+    what = f"{_DAMAGE[outcome]} at SF{burst.sf}"
+    if measured := disturbances(burst):  # the SNR is left out, since a disturbance drags it down
         message = f"{what}: {', and '.join(each.message for each in measured)}"
         return Cause(Finding(measured[0].kind, message), measured[0].advice, measured=True)
     if not is_strong(burst):
-        why = f"the signal is too weak, since this SF needs about {threshold_snr_db(burst.sf):z.0f} dB"
+        why = (
+            f"the signal is too weak, since this SF is reliable only above {_reliable_snr_db(burst):z.0f} dB"
+        )
         advice = "check the antenna and source.gain_db"
     elif outcome is Outcome.BAD_HEADER:
         why = "the frame may have inverted IQ, be of the other waveform, or have no header"
@@ -56,11 +63,9 @@ def _damage_cause(burst: Burst) -> Cause:
         why = "the transmitter stopped, a fixed length is too long, or samples are missing"
         advice = "check any length under [channel.raw] or implicit, and the radio's overflows"
     else:
-        why = (
-            "the signal is strong and steady, so a fixed setting may be wrong, or the frame was sent damaged"
-        )
+        why = "it is strong and no disturbance was measured, so a fixed setting may be wrong"
         advice = "check any ldro or implicit under [channel.lora]"
-    return Cause(Finding(outcome.value, f"{what}: {why}"), advice)
+    return Cause(Finding(outcome.value, f"{what} and {burst.snr_db:z.0f} dB SNR: {why}"), advice)
 
 
 def cause_of(burst: Burst) -> Cause:

@@ -7,6 +7,7 @@ preamble of another bandwidth with the same slope, and in the radio's mirror ima
 from bisect import bisect_left, insort
 from collections.abc import Sequence
 
+from rxd.diagnose.disturbances import disturbances
 from rxd.diagnose.search.signals import carrier_hz, has_header, slope_hz_per_s, symbol_samples, symbol_snr_db
 from rxd.records import Burst
 
@@ -36,7 +37,13 @@ def _explains(real: Burst, other: Burst, sample_rate_hz: float) -> bool:
         return same_start and (is_alias or (same_payload and (apart < _SAME_CARRIER or much_weaker)))
     if not has_header(other, sample_rate_hz):
         in_skirts = same_slope and other.rssi_dbfs < real.rssi_dbfs - _SKIRT_DB
-        return in_skirts or (much_weaker and same_start) or (apart < 1 and (much_weaker or same_slope))
+        is_splatter = much_weaker and bool(disturbances(other))
+        return (
+            in_skirts
+            or is_splatter
+            or (much_weaker and same_start)
+            or (apart < 1 and (much_weaker or same_slope))
+        )
     # Two real frames of one kind may collide, but a header of another kind on the same chirps is chance.
     return (
         (same_start and (apart < _SAME_CARRIER or much_weaker))
@@ -60,8 +67,9 @@ def without_ghosts(bursts: Sequence[Burst], sample_rate_hz: float) -> list[Burst
     """The bursts that no better one explains, in order of time."""
 
     def merit(burst: Burst) -> tuple[bool, float]:
+        """A ghost may have all of the real burst's power, but what it misreads counts as its noise."""
         credit_db = _HEADER_CREDIT_DB if has_header(burst, sample_rate_hz) else 0.0
-        return burst.packet is not None, burst.rssi_dbfs + credit_db
+        return burst.packet is not None, (burst.rssi_dbfs + burst.snr_db) / 2 + credit_db
 
     kept: list[Burst] = []
     for burst in sorted(bursts, key=merit, reverse=True):

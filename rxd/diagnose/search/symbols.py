@@ -12,6 +12,7 @@ import scipy.fft
 
 from rxd.arrays import Samples, Singles
 from rxd.channel import MAX_RAW_SYMBOLS
+from rxd.diagnose.disturbances import disturbances
 from rxd.diagnose.search.signals import HEADER_SYMBOLS, carrier_hz, symbol_samples
 from rxd.diagnose.streams import Stream, numbered
 from rxd.dsp.fft import up_chirp
@@ -20,6 +21,7 @@ from rxd.records import Burst
 _MOST_CHIPS = 1 << 21  # read of one burst, which is more than the longest LoRa frame has
 _FAINT_LEVEL = 0.58  # of the first symbols' peak magnitude: a lower peak is taken for noise
 _FAINT_SYMBOLS = 2  # in a row, which end a burst
+_DISTURBED_SYMBOLS = 32  # in which chirps are looked for, where the air may have wiped out the first ones
 _TIMING_GAIN = 0.25  # of the timing loop: enough for 100 ppm at SF12
 _SLACK_SAMPLES = 2  # kept before the next symbol, since the timing loop may step back
 # The largest of N noise bins is about ln N + 0.4 times their mean, and the median of eight such varies by
@@ -34,13 +36,23 @@ class Symbols:
 
     @property
     def follow_preamble(self) -> bool:
-        """Whether the first symbols are chirps of the preamble's kind, and not noise or something else."""
-        powers = self.levels[:HEADER_SYMBOLS] ** 2
-        if len(powers) < HEADER_SYMBOLS / 2:
-            return False
-        peaks, size = powers.max(axis=1), powers.shape[1]
-        others = (powers.sum(axis=1) - peaks) / (size - 1)
-        return bool(np.median(peaks - others * (math.log(size) + _DATA_EXCESS)) > 0)
+        """Whether chirps of the preamble's kind come soon after it, and not only noise or something else."""
+        starts = range(0, _lead_symbols(self.burst), HEADER_SYMBOLS)
+        return any(_are_chirps(self.levels[start : start + HEADER_SYMBOLS]) for start in starts)
+
+
+def _lead_symbols(burst: Burst) -> int:
+    """How many symbols are read whatever they hold."""
+    return _DISTURBED_SYMBOLS if disturbances(burst) else HEADER_SYMBOLS
+
+
+def _are_chirps(levels: Singles) -> bool:
+    if len(levels) < HEADER_SYMBOLS / 2:
+        return False
+    powers, size = levels**2, levels.shape[1]
+    peaks = powers.max(axis=1)
+    others = (powers.sum(axis=1) - peaks) / (size - 1)
+    return bool(np.median(peaks - others * (math.log(size) + _DATA_EXCESS)) > 0)
 
 
 class _Reader:
@@ -58,7 +70,7 @@ class _Reader:
         self._at = burst.data_start_sample + (self._period - self._length) / 2 - self.start
         self._held: Samples = np.zeros(0, np.complex64)
         self._levels: list[Singles] = []
-        self._faint = 0
+        self._lead, self._faint = _lead_symbols(burst), 0
         self.ended = False
 
     def feed(self, samples: Samples) -> None:
@@ -83,7 +95,7 @@ class _Reader:
         correlation = scipy.fft.fft(band * delay * self._matched)
         levels = np.abs(correlation).astype(np.float32)
         peak = int(levels.argmax())
-        usual = np.median([each.max() for each in self._levels[:HEADER_SYMBOLS]]) if self._levels else 0.0
+        usual = np.median([each.max() for each in self._levels[: self._lead]]) if self._levels else 0.0
         self._levels.append(levels)
         self._at += self._period
         if levels[peak] > _FAINT_LEVEL * usual:
@@ -93,12 +105,10 @@ class _Reader:
                 (correlation[(peak + 1) % size] - correlation[peak - 1]) / correlation[peak]
             ).real / 2
             self._at -= _TIMING_GAIN * float(np.clip(late_chips, -0.5, 0.5)) * self._period / size
-        elif len(self._levels) > HEADER_SYMBOLS:
+        elif len(self._levels) > self._lead:
             self._faint += 1
         count = len(self._levels)
-        is_noise = (
-            count == HEADER_SYMBOLS and not Symbols(self._burst, np.array(self._levels)).follow_preamble
-        )
+        is_noise = count == self._lead and not Symbols(self._burst, np.array(self._levels)).follow_preamble
         self.ended = (
             is_noise or self._faint == _FAINT_SYMBOLS or count == min(MAX_RAW_SYMBOLS, _MOST_CHIPS // size)
         )
