@@ -43,6 +43,8 @@ _PATIENCE_SYMBOLS = 32
 # Derived: the detector looks back eight windows, so a run is still seen a few windows after its end. The next
 # frame's preamble of six chirps or more cannot have ended by then.
 _LINGERING_WINDOWS = 3
+# Derived: holes whose power is this share of the noise take 0.2 dB from a burst's SNR.
+_HARMLESS_HOLES = 0.05
 # A rival with less than this share of a burst's power is not reported as interference. Chosen by hand.
 _NOTABLE_SHARE = 0.25
 
@@ -304,7 +306,9 @@ class Reception:
         known = [*self.lane.subtracted, *rivals]
         met = conditions.with_conditions(record, burst.demodulator, excerpt, known)
         excised = burst.excerpt.stream is self.lane.excised
-        if values is None or not (excised or met.conditions.interfered_share):
+        # To the demodulator, the holes that blanking leaves in a strong burst are noise.
+        holed = met.conditions.blanked_share * 10 ** (record.snr_db / 10) > _HARMLESS_HOLES
+        if values is None or not (excised or holed or met.conditions.interfered_share):
             return met
         replica = Replica.of(burst, values, hearing.up_count).fitted(burst.excerpt)
         record = conditions.with_levels(record, replica, excerpt)
@@ -337,5 +341,5 @@ def _better(plain: Hearing | None, excised: Hearing | None) -> Hearing | None:
     """A payload from the cleaner view, or else the failure that got further, best with its true levels."""
     if plain is None or excised is None:
         return plain or excised
-    got_further = excised.burst.has_header and not plain.burst.has_header
+    got_further = excised.burst.has_header and not plain.burst.has_header and not _is_dominant(plain.burst)
     return excised if excised.reading.values is not None or got_further else plain

@@ -19,6 +19,9 @@ _MOST_PROBES = 12  # stretches of a burst that are measured. More would cost tim
 # A run with this many times the power that the burst and the noise explain holds another signal. Derived:
 # noise alone stays below it by more than five standard deviations.
 _EXCESS_RATIO = 2.0
+# A burst can hold this many times the power of its strongest peak: when it fades within a symbol, or when a
+# recording at one sample a chip shows its band twice. Chosen by hand.
+_OWN_HEADROOM = 2.0
 
 
 class Levels(NamedTuple):
@@ -90,7 +93,7 @@ def with_conditions(
     if not len(runs):
         return record
     strongest = float(np.abs(spectra.at(spectra.peaks[:, :1])).max()) ** 2 / demodulator.mode.size
-    own_power = max(strongest, 10 ** (record.rssi_dbfs / 10))
+    own_power = _OWN_HEADROOM * max(strongest, 10 ** (record.rssi_dbfs / 10))
     covered = runs > _EXCESS_RATIO * own_power
     if covered.any():
         noise = float(np.median([find_background(heard).noise for _, heard in _probes(excerpt)]))
