@@ -12,7 +12,7 @@ BANDWIDTHS_HZ = (62_500.0, 125_000.0, 250_000.0, 500_000.0)
 # Between channels, as a share of the bandwidth. The cost goes with its inverse. A carrier midway between two
 # channels has half this share of each chirp outside the detector's filter (benchmarks/search.py).
 _SPACING = 2 / 3
-_MOST_CHANNELS = 40  # in one reading of the recording, which bounds the memory: a channel takes about 4 MB
+_MOST_CHANNELS = 128  # in one reading of the recording, which bounds the memory. 2.8 MS/s fits in one
 _SHORTEST_FRAME_SYMBOLS = 16  # a preamble and a header need more, so longer symbols are not looked for
 
 
@@ -35,8 +35,6 @@ def _row(stream: Stream, bandwidth_hz: float) -> list[Channel]:
 
 def grid(stream: Stream) -> list[list[Channel]]:
     """The channels, in groups that one receiver takes together."""
-    groups = []
-    for row in (_row(stream, bandwidth_hz) for bandwidth_hz in BANDWIDTHS_HZ):
-        count = min(len(row), max(3, math.ceil(len(row) / _MOST_CHANNELS)))
-        groups += [row[first::count] for first in range(count)]
-    return groups
+    channels = [channel for bandwidth_hz in BANDWIDTHS_HZ for channel in _row(stream, bandwidth_hz)]
+    count = math.ceil(len(channels) / _MOST_CHANNELS)
+    return [channels[len(channels) * n // count : len(channels) * (n + 1) // count] for n in range(count)]

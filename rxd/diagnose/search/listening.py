@@ -50,6 +50,7 @@ def listen(
 
     With `mirrored`, the receiver hears the mirror image of what lies at each channel's frequency. That
     finds inverted signals of both waveforms. Either way, a burst is described as it lies in the recording.
+    It comes once for each channel that hears it, since the first hearing need not be the true one.
     """
     center_hz, first = stream.center_hz, 0
     if not channels:
@@ -64,7 +65,9 @@ def listen(
         stream = Excerpt(stream, within.stop - first, skip=first)
     if (stream.total_samples or 0) < _LEAST_SHARED_SAMPLES:
         workers = 1
-    receiver = Receiver(channels, stream.sample_rate_hz, center_hz, workers=workers, detail=detail)
+    receiver = Receiver(
+        channels, stream.sample_rate_hz, center_hz, workers=workers, detail=detail, keep_copies=True
+    )
     with closing(receiver):
         if first:
             receiver.skip(first)

@@ -4,6 +4,7 @@ The receiver listens on a grid of channels over the whole band, and then to any 
 measured. What it hears is sorted into signals. Only the receiver ever says that a signal is there.
 """
 
+from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
@@ -33,6 +34,7 @@ from rxd.records import Burst, Outcome, Tracks
 
 MOST_BURSTS = 5000  # kept from one reading of the recording, which bounds the memory
 MOST_DETAILED = 40  # bursts that keep their inner signals, for the report
+_AROUND_BURSTS = 16  # more than the hearings that one frame gives
 _MOST_UNDECODED = 32  # signals without a packet whose symbols are read again
 _SAME_SIGNAL = 1 / 3  # of the bandwidth: carriers this close are heard by one channel
 _MISTUNED = 0.1  # a bandwidth that is off by less than this share may still find a strong preamble
@@ -40,6 +42,7 @@ _MISTUNED = 0.1  # a bandwidth that is off by less than this share may still fin
 _LEAST_PREAMBLE_DB = 10.0  # the skirts of strong signals raise false preambles up to here
 _CLEAR_SYMBOL_DB = 12.0  # from here a symbol's peak is reliably the highest bin
 _CLEAR_END_DB = 20.0  # from here noise is never taken for one more symbol
+_METER_WEIGHT = 0.25  # the time of the meter's reading, as a share of one of the receiver's
 _NO_TRACKS = Tracks(np.zeros(0), np.zeros(0), np.zeros(0))
 
 
@@ -56,15 +59,22 @@ def _light(burst: Burst) -> Burst:
 
 
 def _bounded(bursts: Iterable[Burst]) -> list[Burst]:
-    """The first bursts, and after those only the first packet of each further kind."""
+    """The first bursts, and after those only each packet of a new kind, with the bursts around it.
+
+    Those are needed because the new kind may be a ghost of one of them.
+    """
     kept: list[Burst] = []
-    kinds = set()
-    for burst in bursts:
+    passed: deque[Burst] = deque(maxlen=_AROUND_BURSTS)
+    kinds, wanted = set(), MOST_BURSTS
+    for burst in map(_light, bursts):
         place = round(carrier_hz(burst) / (_SAME_SIGNAL * burst.bandwidth_hz))
-        kind = (burst.waveform, burst.sf, place) if burst.packet else None
-        if len(kept) < MOST_BURSTS or kind not in kinds:
-            kept.append(_light(burst))
+        kind = burst.waveform, burst.bandwidth_hz, burst.sf, place
+        if burst.packet and kind not in kinds:
             kinds.add(kind)
+            kept += passed
+            passed.clear()
+            wanted = max(wanted, len(kept) + 1 + _AROUND_BURSTS)
+        (kept if len(kept) < wanted else passed).append(burst)
     return kept
 
 
@@ -148,13 +158,15 @@ def survey(
 
     `on_progress` is told the share of the work that is done.
     """
-    groups = [*grid(stream), *([also] if also else [])]
+    groups = grid(stream) or [[]]
+    groups[-1] += also
     readings = [(channels, mirrored) for channels in groups for mirrored in (False, True)]
 
     def watched(reading: int) -> Stream:
-        """The meter's reading is the last. Each takes about as long as another."""
-        total = max(stream.total_samples or 0, 1)
-        return Watched(stream, lambda done: on_progress((reading + done / total) / (len(readings) + 1)))
+        """The meter's reading is the last, and the shortest."""
+        total, weight = max(stream.total_samples or 0, 1), 1 if reading < len(readings) else _METER_WEIGHT
+        whole = len(readings) + _METER_WEIGHT
+        return Watched(stream, lambda done: on_progress((reading + weight * done / total) / whole))
 
     bursts: list[Burst] = []
     for reading, (channels, mirrored) in enumerate(readings):

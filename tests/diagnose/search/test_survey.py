@@ -109,15 +109,16 @@ def test_a_strong_frame_without_a_header_is_one_signal_the_right_way_up(sent, fa
 
 def test_progress_only_rises_and_ends_at_the_whole():
     shares = []
-    survey(Memory(on_air(300e3, least_s=0.5), 300e3), on_progress=shares.append)
-    assert (shares == sorted(shares), shares[0] < 0.2, shares[-1]) == (True, True, 1)
+    survey(Memory(on_air(300e3, least_s=1), 300e3), on_progress=shares.append)
+    assert (shares == sorted(shares), shares[0] < 0.3, shares[-1]) == (True, True, 1)
 
 
 def test_a_late_signal_is_found_after_the_limit_on_bursts(monkeypatch):
     monkeypatch.setattr(survey_module, "MOST_BURSTS", 2)
-    sent = [Sent(frame("lora", 7 + (n == 5), bytes([n, n])), start_s=0.04 * n, snr_db=0) for n in range(6)]
+    monkeypatch.setattr(survey_module, "_AROUND_BURSTS", 3)
+    sent = [Sent(frame("lora", 7 + (n == 11), bytes([n, n])), start_s=0.04 * n, snr_db=0) for n in range(12)]
     found = survey(Memory(on_air(250e3, *sent), 250e3))
-    assert [(each.sf, len(each.bursts) < 5) for each in found.signals] == [(7, True), (8, True)]
+    assert [(each.sf, len(each.bursts) < 11) for each in found.signals] == [(7, True), (8, True)]
 
 
 def test_lora_settings_are_read():
