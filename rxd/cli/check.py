@@ -10,6 +10,7 @@ import itertools
 import textwrap
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 from rxd.channel import Channel
 from rxd.cli import flags, settings
@@ -20,6 +21,8 @@ from rxd.errors import InputError
 from rxd.logs import printable
 from rxd.outputs.hub import check_outputs
 from rxd.recordings import Hints, open_recording
+from rxd.service.load import estimate_load
+from rxd.service.pipeline import available_cores
 from rxd.units import format_hz, format_rate
 
 _MAX_CHANNEL_NOTES = 20
@@ -89,7 +92,12 @@ def _outputs(config: Config) -> list[tuple[str, str]]:
     return [(name, str(value)) for name, value in rows.items() if value]
 
 
-def _band(config: Config, notes: list[str]) -> str | None:
+class _Band(NamedTuple):
+    sample_rate_hz: float
+    description: str
+
+
+def _band(config: Config, notes: list[str]) -> _Band | None:
     """Check the channels against the band, wherever the config says enough to know it."""
     source, channels = config.source, config.channels()
     if source.kind is not None:
@@ -112,20 +120,20 @@ def _band(config: Config, notes: list[str]) -> str | None:
             rate_hz, center_hz = recording.sample_rate_hz, recording.center_hz
             notes += recording.warnings
         check_channels(channels, rate_hz, center_hz)
-        return "; ".join(recording.origins)
+        return _Band(rate_hz, "; ".join(recording.origins))
     else:
         return _given_band(config)
     chosen = " (chosen by rxd)"
     rate = format_rate(rate_hz) + chosen * (rate_hz != source.sample_rate_hz)
-    return f"{rate} around {format_hz(center_hz)}" + chosen * (center_hz != source.center_hz)
+    return _Band(rate_hz, f"{rate} around {format_hz(center_hz)}" + chosen * (center_hz != source.center_hz))
 
 
-def _given_band(config: Config) -> str | None:
+def _given_band(config: Config) -> _Band | None:
     rate_hz, center_hz = config.source.sample_rate_hz, config.source.center_hz
     if rate_hz is None or center_hz is None:
         return None
     check_channels(config.channels(), rate_hz, center_hz)
-    return f"{format_rate(rate_hz)} around {format_hz(center_hz)}"
+    return _Band(rate_hz, f"{format_rate(rate_hz)} around {format_hz(center_hz)}")
 
 
 def _channel_notes(channels: Sequence[Channel]) -> list[str]:
@@ -168,8 +176,16 @@ def run(args: argparse.Namespace) -> int:
         raise InputError(f"{args.config}: {error}" if args.config else str(error)) from None
     places = {"pluto": source.uri, "soapy": source.device, "rtl_tcp": source.address, "file": source.path}
     address = places.get(source.kind or "")
-    rows = [("source", source.kind and f"{source.kind} {address or ''}".strip()), ("band", band)]
+    rows = [
+        ("source", source.kind and f"{source.kind} {address or ''}".strip()),
+        ("band", band and band.description),
+    ]
     rows += _channel_rows(config)
+    if band and channels:
+        load = estimate_load(channels, band.sample_rate_hz)
+        rows.append(("load", str(load)))
+        if warning := load.warning(config.processing.workers, available_cores()):
+            notes.append(warning)
     rows += [*_outputs(config), *(("note", note) for note in notes + _channel_notes(channels))]
     lines = [
         f"{args.config or args.plan or 'the flags'}: ok",

@@ -190,7 +190,7 @@ def run(args: argparse.Namespace) -> int:
     from rxd.service.pipeline import load_receiver
 
     theory, channel = Theory(modulation, args.length), modulation.channel(args.frequency, args.length)
-    load_receiver(note)
+    load_receiver(note, [channel])
     ladder, ideal_db = None, None
     try:
         with stop_on_signals() as stop:

@@ -197,7 +197,7 @@ def run(args: argparse.Namespace) -> int:
             note(origin)
         with closing(Seeker(args, config, recording, workers)) as seeker:
             with Outputs(config, publish=args.publish, lossless=True) as outputs:
-                load_receiver(note)
+                load_receiver(note, seeker.channels if config.channels() or recording.channels else None)
                 if outputs.endpoint:
                     note(f"waiting for a subscriber on {outputs.endpoint}")
                     outputs.wait_for_subscriber()

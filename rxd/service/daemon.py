@@ -16,9 +16,10 @@ import structlog
 from rxd.config import Config, check_channels
 from rxd.outputs import Outputs, Stamp
 from rxd.records import Burst
+from rxd.service.load import estimate_load
 from rxd.service.monitor import STATUS_INTERVAL_S, Monitor
 from rxd.service.notify import notify, watchdog_s
-from rxd.service.pipeline import Buffering, Pipeline, load_receiver
+from rxd.service.pipeline import Buffering, Pipeline, available_cores, load_receiver
 from rxd.service.supervisor import Input, SourceState, Stream, Supervisor
 from rxd.sources.base import StreamInfo
 
@@ -228,6 +229,9 @@ class Daemon:
     def _make_pipeline(self, info: StreamInfo, start_sample: int) -> Pipeline:
         check_channels(self._channels, info.sample_rate_hz, info.center_hz)
         processing, capture = self._config.processing, self._config.capture
+        load = estimate_load(self._channels, info.sample_rate_hz)
+        if warning := load.warning(processing.workers, available_cores()):
+            log.warning(warning, load=str(load))
         return Pipeline(
             self._channels,
             info.sample_rate_hz,
@@ -240,7 +244,7 @@ class Daemon:
         )
 
     def _decode(self) -> None:
-        load_receiver(log.info)
+        load_receiver(log.info, self._channels)
         if self._stopping:
             return
         notify(READY=1)  # the receiver works. An absent radio is waited for, and is no failure to start

@@ -37,6 +37,7 @@ _COUNTERS = {
 _GAUGES = {
     "load": ("load", "Time spent decoding over the length of the signal decoded"),
     "backlog_s": ("backlog_seconds", "Signal that waits for the receiver"),
+    "blanked_share": ("blanked_ratio", "The share of the last second's samples that were zeroed as impulses"),
     "sample_rate_hz": ("sample_rate_hertz", "The sample rate, as read back from the source"),
 }
 
@@ -60,6 +61,7 @@ class _StatusCollector(Collector):
         for field, (name, meaning) in _GAUGES.items():
             if status[field] is not None:
                 yield GaugeMetricFamily(f"rxd_{name}", meaning, status[field])
+        yield CounterMetricFamily("rxd_blanked_seconds", "Signal zeroed as impulses", status["blanked_s"])
         if link := status["link"]:
             yield GaugeMetricFamily(
                 "rxd_link_lag_seconds", "How long samples waited on the network", link["lag_s"]

@@ -27,13 +27,23 @@ _REPEAT_S = 60.0  # a lasting trouble is logged this often
 
 
 def status_fields(
-    state: SourceState, channels: Sequence[Channel], pipeline: Pipeline | None, outcomes: Counter[Outcome]
+    state: SourceState,
+    channels: Sequence[Channel],
+    pipeline: Pipeline | None,
+    outcomes: Counter[Outcome],
+    blanked_shares: Sequence[float] | None = None,
 ) -> dict[str, Any]:
-    """A status from a pipeline alone, which is all that a replay has. `Monitor` adds the source's part."""
+    """A status from a pipeline alone, which is all that a replay has. `Monitor` adds the source's part.
+
+    `blanked_shares` has a recent value for each channel. Without it, they are taken over the whole stream.
+    """
     noise = pipeline.noise_dbfs if pipeline else [None] * len(channels)
     levels = [None if level is None else round(level, 2) for level in noise]
     known = [level for level in levels if level is not None]
     received = pipeline.samples_decoded if pipeline else 0
+    blanked_s = pipeline.blanked_s if pipeline else [0.0] * len(channels)
+    if blanked_shares is None:
+        blanked_shares = [each / pipeline.decoded_s if pipeline and received else 0.0 for each in blanked_s]
     return {
         "source_state": state.value,
         "sample_rate_hz": pipeline.sample_rate_hz if pipeline else None,
@@ -46,13 +56,16 @@ def status_fields(
         "load": round(pipeline.busy_s / pipeline.decoded_s, 4) if pipeline and received else 0.0,
         "backlog_s": round(pipeline.ring.backlog / pipeline.sample_rate_hz, 3) if pipeline else 0.0,
         "noise_floor_dbfs": statistics.median_low(known) if known else None,
+        "blanked_share": round(sum(blanked_shares) / max(len(channels), 1), 6),
+        "blanked_s": round(sum(blanked_s) / max(len(channels), 1), 6),
         "channels": [
             {
                 "frequency_hz": channel.frequency_hz,
                 "bandwidth_hz": channel.bandwidth_hz,
                 "noise_floor_dbfs": level,
+                "blanked_share": round(share, 6),
             }
-            for channel, level in zip(channels, levels, strict=True)
+            for channel, level, share in zip(channels, levels, blanked_shares, strict=True)
         ],
         "outcomes": {outcome.value: outcomes[outcome] for outcome in Outcome},
     }
@@ -84,6 +97,7 @@ class Monitor:
         self._started_s = time.monotonic()
         self._before: dict[str, float] = {}
         self._load = 0.0
+        self._blanked_shares = [0.0] * len(channels)
         self._warnings: dict[str, _Warning] = {}
         self._remarks = [Hint("setup", remark) for remark in remarks]
         self._why_nothing_decodes: Hint | None = None
@@ -120,7 +134,11 @@ class Monitor:
         link = supervisor.link
         hints = [*warnings, self._why_nothing_decodes, *self._remarks]
         return status_fields(
-            self.state, self._channels, stream.pipeline if stream else None, self.outcomes
+            self.state,
+            self._channels,
+            stream.pipeline if stream else None,
+            self.outcomes,
+            self._blanked_shares,
         ) | {
             "source": stream.info.description if stream else None,
             "source_error": supervisor.error,
@@ -146,6 +164,11 @@ class Monitor:
         pipeline = stream.pipeline
         busy_s, decoded_s = self._rise("busy", pipeline.busy_s), self._rise("decoded", pipeline.decoded_s)
         self._load = busy_s / decoded_s if decoded_s else 0.0
+        if decoded_s:
+            rises_s = [
+                self._rise(f"blanked {index}", total) for index, total in enumerate(pipeline.blanked_s)
+            ]
+            self._blanked_shares = [min(rise_s / decoded_s, 1.0) for rise_s in rises_s]
 
         behind = pipeline.ring.backlog > pipeline.ring.capacity / 2 and self._load > 1
         if self._rise("overruns", supervisor.overruns) or behind:

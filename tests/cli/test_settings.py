@@ -2,6 +2,7 @@
 
 import os
 import pty
+import re
 import select
 import subprocess
 
@@ -15,7 +16,9 @@ from tests.support.soapy import StandInSoapy
 
 
 def summary(text):
-    return [line.removeprefix("# ") for line in text.partition("\n\n")[0].splitlines()[1:]]
+    """The lines below the title, but for those that come from timing this machine."""
+    lines = [line.removeprefix("# ") for line in text.partition("\n\n")[0].splitlines()[1:]]
+    return [line for line in lines if not line.startswith("  load") and "fall behind" not in line]
 
 
 @pytest.mark.parametrize(
@@ -45,6 +48,17 @@ def test_the_config_to_keep_leaves_the_tuning_to_rxd(rxd):
         "device": "driver=rtlsdr",
         "gain_db": 30,
     }
+
+
+def test_check_estimates_the_load_and_warns_of_one_that_no_core_can_carry(rxd):
+    def load(*flags):
+        out = rxd("check", "--device", "hackrf", *flags).out
+        return float(re.search(r"load +about ([\d.]+) core", out)[1]), "may fall behind" in out
+
+    light = load("--plan", "meshtastic-us", "--rate", "1M")
+    heavy = load("--rate", "200M", "--frequency", ",".join(f"{900 + n / 10}M" for n in range(800)))
+    assert light[0] < heavy[0] / 20
+    assert (light[1], heavy[1]) == (False, True)
 
 
 def test_flags_amend_a_config(rxd, tmp_path):

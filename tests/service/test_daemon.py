@@ -246,7 +246,7 @@ def test_a_failed_output_shows_everywhere_and_the_watchdog_is_still_fed(scene, t
 
 
 def test_a_receiver_that_fails_to_load_is_never_reported_ready(monkeypatch):
-    def fail(_announce):
+    def fail(*_):
         raise RuntimeError("a kernel did not compile")
 
     told = []

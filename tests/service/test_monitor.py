@@ -55,3 +55,15 @@ def test_a_wrong_rate_is_told_from_a_poor_crystal(supervisor, ratio, warnings):
     for step in range(1, 300):
         supervisor.stream.timeline.clock.observe(round(step * 0.1 * RATE_HZ), step * 0.1 / ratio)
     assert review(Monitor(supervisor, [Channel()]), supervisor) == warnings
+
+
+def test_the_blanked_share_is_of_the_last_second_of_signal(supervisor):
+    monitor, pipeline = Monitor(supervisor, [Channel()]), supervisor.stream.pipeline
+    shares = []
+    for signal_s, blanked_s in [(1, 0.01), (1, 0.002), (0, 0)]:
+        pipeline.samples_decoded += round(signal_s * RATE_HZ)
+        pipeline.blanked_s[0] += blanked_s
+        monitor.review()
+        shares.append(monitor.fields()["channels"][0]["blanked_share"])
+    assert shares == [0.01, 0.002, 0.002]
+    assert monitor.fields().items() >= {"blanked_share": 0.002, "blanked_s": 0.012}.items()
