@@ -33,7 +33,7 @@ _NOISE_NATS, _PLAIN_NATS, _FADED_NATS = 4.0, 8.0, -3.0
 _SKIRT_SHARE = 1 / 12
 # The up-chirps must score this much, and with the down-chirps this much more than ln(size). Lower values
 # reach weaker bursts, and spend time on noise. `benchmarks.conditions` measures the one, `gateway` the other.
-_LEAST_UP_NATS, _LEAST_DOWN_EXCESS = 20.0, 0.0
+_LEAST_UP_NATS, _LEAST_DOWN_EXCESS = 20.0, 6.0
 # The up-chirps are read through the outer filters too if the middle one scores between these. Derived: a
 # carrier that is off by 40 % loses 4.4 dB in it.
 _HOPELESS_UP_NATS, _PLAIN_UP_NATS = 8.0, 60.0
