@@ -47,6 +47,8 @@ _SLIPPED_LOCK_SYMBOLS = 8
 _SAME_PLACE = 4
 # Derived: the first search reaches 27 % of the bandwidth, and loses sensitivity from about here.
 _MISTUNED_SHARE = 0.2
+# Derived: a lock whose delay and frequency are both off by up to half a symbol can still read the header.
+_MOST_SLIDE = 0.6
 # After these outcomes, another model of the channel may still decode the frame.
 _FAULTS_OF_THE_CHANNEL = (Outcome.BAD_CRC, Outcome.UNRELIABLE, Outcome.SIGNAL_LOST)
 # That model is tried if this share of the symbols have a peak this far above the noise's usual largest,
@@ -124,20 +126,23 @@ class LockedBurst:
     def read(self) -> Generator[int, None, Reading]:
         """Wait for the rest of the frame and decode it. That may replace `demodulator`."""
         reading = yield from self._read_body()
-        if reading.outcome in _FAULTS_OF_THE_CHANNEL and _may_be_unsteady(self.demodulator):
-            second = yield from self._attempt.open(Unsteady(self._unsteady_lock(), self.excerpt.samples))
+        if reading.outcome not in _FAULTS_OF_THE_CHANNEL or not _may_be_unsteady(self.demodulator):
+            return reading
+        for lock in self._unsteady_locks():
+            second = yield from self._attempt.open(Unsteady(lock, self.excerpt.samples))
             if second.has_header:
                 self.demodulator, self.header = second.demodulator, second.header
                 self.symbol_count = second.symbol_count
-                reading = yield from self._read_body()
+                return (yield from self._read_body())
         return reading
 
-    def _unsteady_lock(self) -> UnsteadyLock:
-        """The preamble is searched again, since a steady lock misjudges a drift beyond its range."""
+    def _unsteady_locks(self) -> list[UnsteadyLock]:
+        """The preamble is searched again, since a steady lock misjudges a drift or an offset beyond its range."""
         samples, steady = self.excerpt.samples(), self.demodulator.lock.as_guess()
         wide = search_widely([steady.mode], samples, self._attempt.alarm, self.excerpt.start_chips)
-        near = [guess for guess in wide if abs(guess.start_chips - steady.start_chips) < 2 * _SAME_PLACE]
-        return fit_unsteady_preambles([*near, steady], samples)[0]
+        reach_chips = _MOST_SLIDE * steady.mode.size
+        near = [guess for guess in wide if abs(guess.start_chips - steady.start_chips) < reach_chips]
+        return fit_unsteady_preambles([*near, steady], samples)
 
     def _read_body(self) -> Generator[int, None, Reading]:
         demodulator, body = self.demodulator, self.header.body
@@ -231,7 +236,10 @@ class Attempt:
         waveform = demodulator.mode.waveform
         yield self.excerpt.start_chips + demodulator.reach_chips(len(waveform.first_orders))
         demodulator.extend(waveform.first_orders)
-        return LockedBurst(self, demodulator, waveform.read_header(demodulator))
+        header = waveform.read_header(demodulator)
+        while header.body is None and demodulator.reconsider():
+            header = waveform.read_header(demodulator)
+        return LockedBurst(self, demodulator, header)
 
     def _open_steady(
         self, guesses: list[Guess], receiver: ReceiverName

@@ -21,12 +21,14 @@ from rxd.receiver.mode import Mode
 
 # Each guess costs a preamble fit, and a weak LoRa preamble rarely has its true place below the fifth.
 MOST_GUESSES = 5
-# The largest carrier offset searched, as a share of the bandwidth. Derived: a quarter, past which the
-# down-chirps' peak is ambiguous, and a margin.
-_MOST_OFFSET = 0.27
+# A strong burst is read through one filter, and searched to this share of the bandwidth. Derived: a quarter,
+# past which the down-chirps' peak is ambiguous, and a margin. The wide search finds one that is further off.
+_STRONG_REACH = 0.27
 # A weak burst is read through filters centred at these shares of the bandwidth, since one that is off centre
-# cuts the chirp. Each centre costs time, and between them at most 0.8 dB is lost.
-_WEAK_CENTRES = (0.0, -1 / 6, 1 / 6)
+# cuts the chirp. Each costs time, and between them at most 0.8 dB is lost. The outer two hold rare offsets
+# and pay these nats for it, so that their noise costs a well tuned burst nothing.
+_WEAK_CENTRES = {0.0: 0.0, -1 / 6: 0.0, 1 / 6: 0.0, -1 / 3: 3.0, 1 / 3: 3.0}
+_WEAK_REACH = _STRONG_REACH - 1 / 6
 # A guess must score this much. Lower lets more noise through to the preamble fit. Chosen by hand.
 _LEAST_SCORE = 15.0
 # Ends of the run that score this far below the best are not searched. Chosen by hand.
@@ -47,6 +49,11 @@ _PLACE = np.dtype(
     ]
 )
 _NO_PLACES = np.array([(-1e30, -1, 0, 0)] * MOST_GUESSES, _PLACE)
+
+
+class DownChirps(NamedTuple):
+    guesses: list[Guess]
+    amplitude: float  # the largest among the guesses, over the noise
 
 
 class _DownSearch(NamedTuple):
@@ -108,7 +115,7 @@ def _search(
                 _enter(best, score, end, half, total / count)
 
 
-def find_down_chirps(mode: Mode, samples: Samples, ups: UpChirps) -> list[Guess]:
+def find_down_chirps(mode: Mode, samples: Samples, ups: UpChirps) -> DownChirps:
     """The bursts of this mode that the up-chirps may belong to."""
     size, shape = mode.size, mode.waveform.preamble
     scores = score_ends(shape, ups.scores)
@@ -117,7 +124,7 @@ def find_down_chirps(mode: Mode, samples: Samples, ups: UpChirps) -> list[Guess]
     end_scores, first_end = np.array(scores[likely[0] : likely[-1] + 1]), FIRST_END + likely[0]
     if ups.strong:  # The up-chirps' scores are clipped, and must still count beside the down-chirps'.
         end_scores *= ups.amplitude**2 / STRONG_ENERGY
-    reach = _MOST_OFFSET if ups.strong else _MOST_OFFSET - max(_WEAK_CENTRES)
+    reach = _STRONG_REACH if ups.strong else _WEAK_REACH
     search = _DownSearch(
         chirp_count=shape.down_count,
         reach_half_bins=math.ceil(4 * size * reach),
@@ -130,13 +137,15 @@ def find_down_chirps(mode: Mode, samples: Samples, ups: UpChirps) -> list[Guess]
         len(end_scores) - 1 + shape.down_count,
     )
     guesses: list[Guess] = []
-    best_score, best_end = 0.0, 0
-    for centre_bins in (0,) if ups.strong else (round(share * size) for share in _WEAK_CENTRES):
+    best_score, best_end, largest = 0.0, 0, 0.0
+    for share, rarity_nats in ({0.0: 0.0} if ups.strong else _WEAK_CENTRES).items():
+        centre_bins = round(share * size)
         origin_chips, cfo_bins = ups.origin_chips + centre_bins + first_end * size, ups.cfo_bins + centre_bins
         spectra = read_half_steps(mode, samples, origin_chips + gap_chips, window_count, cfo_bins, DOWN)
         places = _NO_PLACES.copy()
         _search(*spectra, search, np.zeros((2, size), np.float32), places)
         for score, end, half_bins, amplitude in places.tolist():
+            score -= rarity_nats
             # Together, the two runs must be twice as strong as what the detector asks of one.
             strength = ups.strength + shape.down_count * amplitude**2
             if (
@@ -147,6 +156,8 @@ def find_down_chirps(mode: Mode, samples: Samples, ups: UpChirps) -> list[Guess]
                 start_chips = origin_chips + (end - shape.up_stop) * size + half_bins / 4
                 guesses.append(Guess(mode, start_chips, cfo_bins + half_bins / 4, score))
                 best_score, best_end = max((best_score, best_end), (score, first_end + end))
+                largest = max(largest, amplitude)
     # If an alarm comes too early, a preamble of fixed length fits best at the last end searched. That fit is
     # dropped, because the run's real end will raise another alarm.
-    return [] if best_end == LAST_END and shape.least_up_count == WINDOWS else guesses
+    too_early = best_end == LAST_END and shape.least_up_count == WINDOWS
+    return DownChirps([], 0.0) if too_early else DownChirps(guesses, largest)

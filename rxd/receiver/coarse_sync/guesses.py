@@ -20,6 +20,8 @@ _RIVAL_NATS = 7.0
 # The scores leave out the filter's and the grid's losses, which grow with the energy, so a strong burst's
 # margin is this share of its energy.
 _RIVAL_ENERGY_SHARE = 1 / 8
+# Down-chirps with this share of a strong run's amplitude are no accident, so no other waveform is tried.
+_SURE_SHARE = 0.7
 
 
 def windows_needed(modes: Sequence[Mode]) -> int:
@@ -31,7 +33,11 @@ def windows_needed(modes: Sequence[Mode]) -> int:
 
 def guess_bursts(modes: Sequence[Mode], samples: Samples, ups: UpChirps) -> list[Guess]:
     """The steady bursts that a run of up-chirps may belong to, likeliest first."""
-    guesses = [guess for mode in modes for guess in find_down_chirps(mode, samples, ups)]
+    guesses: list[Guess] = []
+    for mode in sorted(modes, key=lambda mode: mode.waveform.preamble.down_count):  # the cheapest first
+        guesses += (found := find_down_chirps(mode, samples, ups)).guesses
+        if ups.strong and found.amplitude > _SURE_SHARE * ups.amplitude:
+            break
     guesses.sort(key=lambda guess: -guess.score)
     margin = max(_RIVAL_NATS, ups.amplitude**2 * _RIVAL_ENERGY_SHARE)
     kept: list[Guess] = []

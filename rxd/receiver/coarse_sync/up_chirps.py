@@ -161,11 +161,14 @@ def find_up_chirps(mode: Mode, samples: Samples, alarm: Alarm, first_chip: int) 
 
     stop = BEFORE + 1 - alarm.lag
     first = stop - WINDOWS
-    if read(first, stop) >= WINDOWS // 2:
-        # This is a stronger burst's data. Subtraction will uncover any preamble under it.
-        return Run(None, visible=False)
+    shadowed = read(first, stop)
+    seen = [level > _VISIBLE_LEVEL for level in np.abs(near[first:stop]).max(axis=1).tolist()]
+    if shadowed >= WINDOWS // 2:
+        # This is a burst's data. Subtraction will uncover any preamble under it. But a drifting preamble's
+        # alarm can come this late, with the run's last chirps in the oldest windows.
+        return Run(None, visible=all(seen[:_VISIBLE_WINDOWS]) and shadowed <= WINDOWS - _VISIBLE_WINDOWS)
     block, sums = near[first:stop].copy(), np.empty((len(_TURNS_BINS) + 1, _COLUMNS))
-    visible = sum(level > _VISIBLE_LEVEL for level in np.abs(block).max(axis=1).tolist()) >= _VISIBLE_WINDOWS
+    visible = sum(seen) >= _VISIBLE_WINDOWS
     best = _best_sum(block, _TURN_PHASORS, sums)
     if best.power < score_threshold(size) + _CONFIRMING_EXCESS:
         return Run(None, visible)

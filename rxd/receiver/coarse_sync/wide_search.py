@@ -29,6 +29,7 @@ _OFFSETS_BINS, _SLOPES_BINS = np.arange(-6, 7), np.arange(-8, 9) * 0.15
 # is picked from in noise. Past the second number the score grows only slowly, since a fading chirp's strength
 # says little. A window scores at least the third, since a chirp may have faded away. Chosen by hand.
 _NOISE_NATS, _PLAIN_NATS, _FADED_NATS = 4.0, 8.0, -3.0
+_ELSEWHERE_NATS = -20.0  # A window with a plain peak somewhere else is no faded up-chirp.
 # Bins with less than this share of their window's largest power are taken for that peak's skirts.
 _SKIRT_SHARE = 1 / 12
 # The up-chirps must score this much, and with the down-chirps this much more than ln(size). Lower values
@@ -79,7 +80,9 @@ def _best_line(powers: Singles, middle: float) -> _Line:
     best = int(totals.argmax())
     # A peak that fading or a retuning has moved off the line by a bin or two still counts.
     near = np.rint(lines[best]).astype(np.int64)[:, None] + np.arange(-2, 3)
-    window_scores = presence(powers[windows[:, None], near].max(axis=1)).tolist()
+    found = powers[windows[:, None], near].max(axis=1)
+    elsewhere = (found == 0) & (presence(powers.max(axis=1)) > _PLAIN_NATS)
+    window_scores = np.where(elsewhere, _ELSEWHERE_NATS, presence(found)).tolist()
     return _Line(lines[best], float(slopes[best]), float(totals[best]), window_scores)
 
 

@@ -79,6 +79,10 @@ class Demodulator(ABC):
     def assume(self, start: int, values: Ints, probabilities: Floats) -> None:  # noqa: B027
         """The paper's receivers take no advice from the decoder."""
 
+    def reconsider(self) -> bool:
+        """After a header has failed, move to another account of the first symbols, if there is one."""
+        return False
+
     def passes(self) -> Iterator[None]:
         yield
 

@@ -11,6 +11,7 @@ from itertools import pairwise, product
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rxd.arrays import Floats, Ints, Samples, Singles
 from rxd.dsp.chirps import phasors
@@ -20,30 +21,40 @@ from rxd.receiver.coarse_sync.pilots import PEAK_CURVATURE
 from rxd.receiver.coarse_sync.unsteady_preamble import KNOWN_STEP_BINS, UnsteadyLock, measure_wraps
 from rxd.receiver.fine_sync.demodulator import LIKELIEST, Demodulator, Path
 from rxd.receiver.fine_sync.unsteady import fading
-from rxd.receiver.fine_sync.unsteady.carrier import Sightings, track_carrier
+from rxd.receiver.fine_sync.unsteady.carrier import JUMP_REACH_BINS, Sightings, track_carrier
 from rxd.receiver.fine_sync.unsteady.fading import Expectations, Fading, predictor
+from rxd.receiver.fine_sync.unsteady.retuning import frequency_tracks
 from rxd.receiver.fine_sync.unsteady.sequence import Candidates, Sequence, likeliest_sequence
 
 _CHUNK_CHIPS = 1 << 15  # Symbols are expanded this many chips at a time, which bounds the work space.
 # The delay may bend away from a line over about this many symbols, as a satellite's does. Fewer add noise.
 _BEND_SYMBOLS = 24
 # How far fading moves a peak of average strength, in bins: each of these is tried.
-_PLACE_SPREADS_BINS = (0.03, 0.12, 0.35)
+_PLACE_SPREADS_BINS = (0.03, 0.12, 0.3, 0.6)
 # The drift changes by this share of the usual drift in a symbol: a steady transmitter, and one warming up.
 _DRIFT_CHANGES = (0.005, 0.1)
 _MOST_WEAKNESS = 30  # A weaker peak moves further, in proportion to its weakness, up to this.
 _LEAST_DOUBT = 0.01  # Even a strong peak is this often out of place, in a deep fade or at a jump.
 # The Doppler spreads that are tried, in bins. One that is too wide by a step costs about 2 dB of prediction.
-_DOPPLERS_BINS = (0.005, 0.02, 0.05, 0.1, 0.2, 0.4, 0.8)
+_DOPPLERS_BINS = (0.005, 0.02, 0.05, 0.1, 0.2, 0.4, 0.7, 1.1)
 # The energies up to which the model is trusted: a real transmitter's, and a clean one's.
 _ENERGY_LIMITS = (256.0, 4096.0)
 # The models are compared with this many survivors, and the best is searched with this many.
 _CHOOSING_WIDTH, _FINAL_WIDTH = 2, 16
 # Once in exp(this), a symbol does not follow its neighbours, and is judged alone with at least this spread.
 _OUTLIER_NATS, _OUTLIER_DOPPLER_BINS = 10.0, 0.4
-# A jump between single shifts is known only up to whole bins. These are added in turn, against the drift.
-_JUMP_ALIASES_BINS = (1, 2, -1, 3)
+# A symbol with a jump in it keeps this Es/N0, which lets the frame's parity overrule it.
+_JUMPED_ENERGY = 12.0
+_TRACKED_DRIFT_BINS = 0.02  # A slower drift gives no jump of several bins, even if retuned every few seconds.
 _AROUND_BINS, _OTHER_PEAKS = np.array([0, -1, 1, -2, 2]), 3  # More candidates cost time in each search.
+
+
+class _Reading(NamedTuple):
+    """One way to take the peaks' places."""
+
+    seen: Sightings
+    whole_chips: int  # added to the lock's delay
+    shift_offset: int  # the frame's shifts are this plus multiples of each symbol's step
 
 
 class _Choice(NamedTuple):
@@ -60,10 +71,14 @@ class Unsteady(Demodulator):
 
     def __init__(self, lock: UnsteadyLock, samples: Callable[[], Samples]) -> None:
         super().__init__(lock, samples)
-        self._ambiguous_jumps: Floats = np.zeros(0)  # at each symbol, how many lie before it
+        self._other_frequencies: list[Floats] = []  # the path's, if the carrier's jumps are of another size
+        self._shift_offset, self._shift_steps = 0, np.zeros(0, np.int64)
+        self._unseen_jump_bins = 0.0
+        self._jumps: Ints = np.zeros(0, np.int64)  # the symbols that follow one
         self._whole_chips: tuple[int, ...] = (0, -1, 1)  # what the lock's delay may lack, until the header
         self._carrier_cycles: Floats = np.zeros(0)
         self._choice = _Choice(0, lock.noise, Fading(_DOPPLERS_BINS[-1], lock.energy), coherent=False)
+        self._tempers: Singles = np.zeros(0, np.float32)
         self._expected = Expectations(np.zeros(0), np.zeros(0, complex), np.zeros(0))
 
     def _track(self, first: int) -> None:
@@ -71,15 +86,21 @@ class Unsteady(Demodulator):
         self._fit_carrier(known_delays_chips)
         self._fit_gain()
 
+    def reconsider(self) -> bool:
+        """A retuning just before the down-chirps passes for a delay, and leaves the header a whole step off."""
+        step_bins, drift_bins = int(self._shift_steps[0]), self.path.drift_bins
+        if self._unseen_jump_bins or step_bins > JUMP_REACH_BINS or abs(drift_bins) < _TRACKED_DRIFT_BINS:
+            return False
+        self._unseen_jump_bins = -math.copysign(step_bins, drift_bins)
+        self._track(0)
+        return True
+
     def passes(self) -> Iterator[None]:
         yield
-        if self._ambiguous_jumps.any():
-            path = self.path
-            for alias_bins in _JUMP_ALIASES_BINS:
-                added_bins = -math.copysign(1, path.drift_bins) * alias_bins * self._ambiguous_jumps
-                self._follow(replace(path, frequency_bins=path.frequency_bins + added_bins))
-                self._fit_gain()
-                yield
+        for frequency_bins in self._other_frequencies:
+            self._follow(replace(self.path, frequency_bins=frequency_bins))
+            self._fit_gain()
+            yield
 
     def _follow(self, path: Path) -> None:
         self.path = path
@@ -106,7 +127,7 @@ class Unsteady(Demodulator):
         self._follow(Path(frequency_bins, delays_chips, course.drift_bins, slip_chips))
         return delay_chips + slip_chips * lock.chirps.times
 
-    def _sightings(self, known_delays_chips: Floats) -> Iterator[tuple[int, Sightings]]:
+    def _sightings(self, known_delays_chips: Floats) -> Iterator[_Reading]:
         """The peaks' places under each spacing of shifts, degree of fading and whole part of the delay."""
         mode, chirps, noises = self.mode, self.lock.chirps, self.spectra.noise
         places, known = peak_places(self.spectra, self.spectra.peaks[:, 0]), len(chirps.times)
@@ -130,7 +151,9 @@ class Unsteady(Demodulator):
             data_steps = np.minimum(np.where(in_header, grids.header_step, grids.body_step), KNOWN_STEP_BINS)
             variances = 1 / (PEAK_CURVATURE * energies) + spread_bins**2 * weakness
             steps_bins = np.concatenate([chirps.steps_bins, data_steps])
-            yield whole_chips, Sightings(times, places_bins, steps_bins, variances, doubts)
+            yield _Reading(
+                Sightings(times, places_bins, steps_bins, variances, doubts), whole_chips, grids.offset
+            )
 
     def _fit_carrier(self, known_delays_chips: Floats) -> None:
         """Track the carrier under each reading of the peaks, and follow the likeliest track."""
@@ -138,20 +161,21 @@ class Unsteady(Demodulator):
         usual_bins = max(self.mode.usual_drift_bins, abs(course.drift_bins) / 2)
         first_bins = course.frequency_at(float(self.lock.chirps.times[0]))
         tracks = [
-            (track_carrier(seen, first_bins, usual_bins, (change * usual_bins) ** 2), whole_chips, seen)
-            for whole_chips, seen in self._sightings(known_delays_chips)
+            (track_carrier(reading.seen, first_bins, usual_bins, (change * usual_bins) ** 2), reading)
+            for reading in self._sightings(known_delays_chips)
             for change in _DRIFT_CHANGES
         ]
-        track, whole_chips, seen = max(tracks, key=lambda tried: tried[0].log_evidence - abs(tried[1]))
-        self._whole_chips, self.jump_bins = (whole_chips,), float(np.abs(track.jumps_bins).max())
-        self._ambiguous_jumps = np.cumsum((track.jumps_bins != 0) & (seen.steps_bins == 1))[known:]
-        frequency_bins, drift_bins = (
-            track.frequency_bins[known:] + whole_chips,
-            float(track.drift_bins[known:].mean()),
-        )
-        self._follow(
-            Path(frequency_bins, self.path.delay_chips + whole_chips, drift_bins, self.path.slip_chips)
-        )
+        track, reading = max(tracks, key=lambda pair: pair[0].log_evidence - abs(pair[1].whole_chips))
+        seen, whole_chips, self._shift_offset = reading
+        self._shift_steps = seen.steps_bins[known:].astype(np.int64)
+        self._whole_chips, self._jumps = (whole_chips,), np.flatnonzero(track.jumps_bins[known:])
+        likeliest, *others = frequency_tracks(track, seen)
+        raised_bins = whole_chips + self._unseen_jump_bins
+        self._other_frequencies = [each[known:] + raised_bins for each in others]
+        added_bins = np.diff(likeliest - track.frequency_bins, prepend=0)
+        self.jump_bins = float(np.abs(track.jumps_bins + added_bins).max())
+        delay_chips, drift_bins = self.path.delay_chips + whole_chips, float(track.drift_bins[known:].mean())
+        self._follow(Path(likeliest[known:] + raised_bins, delay_chips, drift_bins, self.path.slip_chips))
 
     def _candidate_shifts(self) -> Ints:
         """The bins around the largest, since fading can empty the true one, and then other peaks."""
@@ -160,6 +184,10 @@ class Unsteady(Demodulator):
         others = np.where(is_near, peaks + size // 2, peaks)
         others = np.take_along_axis(others, is_near.argsort(axis=1, kind="stable")[:, :_OTHER_PEAKS], axis=1)
         return np.asarray(np.hstack([peaks[:, :1] + _AROUND_BINS, others]) % size)
+
+    def _is_usable(self, shifts: Ints, rows: slice) -> NDArray[np.bool_]:
+        """Whether the frame can have these shifts, as `[symbol, any]`, going by where its peaks lie."""
+        return np.asarray((shifts - self._shift_offset) & (self._shift_steps[rows, None] - 1) == 0)
 
     def _shapes(self, rows: slice) -> Samples:
         """`[symbol, term, shift]`, with the carrier's turn and its drift within each symbol taken out."""
@@ -180,10 +208,10 @@ class Unsteady(Demodulator):
             [np.take_along_axis(self._shapes(rows), peaks[rows, None], axis=2) for rows in chunks]
         )
         picked = picked.transpose(0, 2, 1).astype(complex, order="C")
+        at_peaks = np.abs(picked[:, 0]) ** 2
+        picked[~self._is_usable(peaks, slice(None))] = 0
         usual_noise = float(np.median(self.spectra.noise))
-        power = max(
-            float((np.abs(picked[:, 0]) ** 2).sum(axis=1).mean()) - fading.TERMS * usual_noise, usual_noise
-        )
+        power = max(float(at_peaks.sum(axis=1).mean()) - fading.TERMS * usual_noise, usual_noise)
         noises = sorted({max(usual_noise, power / limit) for limit in _ENERGY_LIMITS})
         candidates = {
             (law, noise): Candidates(
@@ -207,15 +235,24 @@ class Unsteady(Demodulator):
 
         # Less noise raises every likelihood by the signal's own energy, which says nothing of the fit.
         def evidence(choice: _Choice) -> float:
-            own = candidates[choice.law, choice.noise].shapes[:, 0]
-            against_noise = float((np.abs(own) ** 2).sum()) + own.size * math.log(choice.noise)
+            against_noise = float(at_peaks.sum()) / choice.noise + at_peaks.size * math.log(choice.noise)
             return search(choice, _CHOOSING_WIDTH).log_evidence - against_noise
 
         self._choice = choice = max(choices, key=evidence)
         best = search(choice, _FINAL_WIDTH)
         self._expected = fading.expect_from_others(predictor(choice.fading), best.shapes, best.ages)
         self.law, self._likeliest = laws[choice.law], None
+        self._tempers = self._find_tempers(choice.noise)
         self.phase_rad = np.unwrap(np.angle(best.shapes[:, 0])) + math.tau * self._carrier_cycles
+
+    def _find_tempers(self, noise: float) -> Singles:
+        """The share of its evidence that each symbol keeps: less under interference, or with a jump in it."""
+        tempers = np.minimum(noise / self._own_noises(), 1)
+        energies = np.abs(self.spectra.at(self.spectra.peaks[:, :1])[:, 0]) ** 2 / noise + 1e-9
+        for after in self._jumps.tolist():  # Of the two symbols beside a jump, the one with it peaks lower.
+            split = min(max(after - 1, 0), after, key=energies.item)
+            tempers[split] *= min(_JUMPED_ENERGY / energies[split], 1)
+        return np.asarray(tempers, np.float32)
 
     def _metrics_of(self, rows: slice, order: int) -> Singles:
         choice = self._choice
@@ -225,9 +262,12 @@ class Unsteady(Demodulator):
         )
         outlier = choice.fading._replace(doppler_bins=max(choice.fading.doppler_bins, _OUTLIER_DOPPLER_BINS))
         alone = fading.lone_metrics(predictor(outlier), shapes) - np.float32(_OUTLIER_NATS)
-        # A symbol with more noise than the rest, from interference, says that much less.
-        tempers = np.minimum(choice.noise / self._own_noises()[rows], 1).astype(np.float32)
-        return np.asarray(np.maximum(metrics, alone[:, :, None]).reshape(len(shapes), -1) * tempers[:, None])
+        metrics = np.maximum(metrics, alone[:, :, None])
+        if self._shift_steps[rows].max() > 1:  # A peak that fading has moved beside its shift is no rival.
+            usable = self._is_usable(np.arange(self.mode.size), rows)[:, :, None]
+            best = metrics.max(axis=(1, 2), keepdims=True, where=usable, initial=-np.inf)
+            np.minimum(metrics, best - np.float32(_OUTLIER_NATS), out=metrics, where=~usable)
+        return np.asarray(metrics.reshape(len(shapes), -1) * self._tempers[rows, None])
 
     def metrics(self, start: int, stop: int) -> Singles:
         order = int(self.orders[start])
