@@ -14,7 +14,7 @@ import scipy.fft
 from benchmarks.link import CARRIER_HZ
 from rxd import Channel, decode
 from rxd.dsp.chirps import Transmission, phasors
-from rxd.dsp.fft import up_chirp
+from rxd.dsp.fourier import up_chirp
 from rxd.transmit import Impairments, add_noise, lora_frame, psk_css_frame, render
 from rxd.waveforms.lora import default_ldro
 from rxd.waveforms.symbols import HEADER_SYMBOLS

@@ -11,7 +11,7 @@ import numpy as np
 
 from rxd.arrays import Complexes, Floats, Ints, Samples, Singles
 from rxd.compiler.jit import kernel
-from rxd.dsp.fft import dechirp_fft, dechirp_plan
+from rxd.dsp.fourier import Plan, dechirp_plan, fft, fft_work
 from rxd.dsp.pulse import FARROW_ORDER, Pulse, farrow_filter
 from rxd.dsp.simd import LANES, aligned_zeros, any_above, load, load_columns, splat, store
 
@@ -32,7 +32,8 @@ class Tools(NamedTuple):
     """What `read_symbol` needs besides the samples."""
 
     farrow: Singles
-    fft_table: Singles
+    up_plan: Plan
+    down_plan: Plan
     mixed: Singles  # this and the rest are work space
     chips: Singles
     fft_work: Singles
@@ -146,8 +147,8 @@ def read_symbol(
     peaks: Ints,
 ) -> float:
     """One symbol's spectrum and largest bins; returns its noise. `stretch` is a chip's length."""
-    farrow, table, mixed, chips, work, power = tools
-    size, width = table.shape[1], farrow.shape[1]
+    farrow, up_plan, down_plan, mixed, chips, work, power = tools
+    size, width = up_plan.size, farrow.shape[1]
     run = min(size, _RUN_CHIPS)
     middle = position + size * stretch / 2
     taps, stride = mixed[_TAPS_ROW], _tune_mixer(cfo_bins / (2 * size), mixed)
@@ -173,8 +174,7 @@ def read_symbol(
                 odd_im += odd * load(mixed, 3 * _ROW + at)
             store(chips, done + chip, even_re + odd_re)
             store(chips, size + done + chip, even_im + odd_im)
-    # A literal 0 would have numba compile a second copy of the FFT.
-    mean_power = dechirp_fft(chips, size - size, direction, table, work, bins)
+    mean_power = fft(chips, 0, up_plan if direction > 0 else down_plan, work, bins)
     _find_largest(bins, power, peaks)
     signal = 0.0
     for offset in range(-(PEAK_BINS // 2), PEAK_BINS // 2 + 1):
@@ -208,10 +208,11 @@ class SymbolReader:
         self.size = size = 1 << sf
         self.tools = Tools(
             farrow=farrow_filter(pulse),
-            fft_table=dechirp_plan(size),
+            up_plan=dechirp_plan(size, 1),
+            down_plan=dechirp_plan(size, -1),
             mixed=aligned_zeros(_TAPS_ROW + 1, _ROW),
             chips=aligned_zeros(2, size),
-            fft_work=aligned_zeros(2, 2, size),
+            fft_work=fft_work(),
             powers=aligned_zeros(size + LANES),
         )
 

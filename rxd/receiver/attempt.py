@@ -123,7 +123,7 @@ class LockedBurst:
             checked=self.confirmed,
         )
 
-    def read(self) -> Generator[int, None, Reading]:
+    def read(self) -> Generator[int | Task, None, Reading]:
         """Wait for the rest of the frame and decode it. That may replace `demodulator`."""
         reading = yield from self._read_body()
         if reading.outcome not in _FAULTS_OF_THE_CHANNEL or not _may_be_unsteady(self.demodulator):
@@ -137,19 +137,18 @@ class LockedBurst:
         return reading
 
     def _unsteady_locks(self) -> list[UnsteadyLock]:
-        """The preamble is searched again, since a steady lock misjudges a drift or an offset beyond its range."""
+        """The preamble is searched again, since a steady lock misjudges a large drift or offset."""
         samples, steady = self.excerpt.samples(), self.demodulator.lock.as_guess()
         wide = search_widely([steady.mode], samples, self._attempt.alarm, self.excerpt.start_chips)
         reach_chips = _MOST_SLIDE * steady.mode.size
         near = [guess for guess in wide if abs(guess.start_chips - steady.start_chips) < reach_chips]
         return fit_unsteady_preambles([*near, steady], samples)
 
-    def _read_body(self) -> Generator[int, None, Reading]:
+    def _read_body(self) -> Generator[int | Task, None, Reading]:
         demodulator, body = self.demodulator, self.header.body
-        if body is None:
-            return Reading(Outcome.BAD_HEADER)
-        if demodulator.lock.sync and not demodulator.lock.sync.wanted:
-            return Reading(Outcome.WRONG_SYNC_WORD)
+        if body is None or (demodulator.lock.sync and not demodulator.lock.sync.wanted):
+            demodulator.settle(None)
+            return Reading(Outcome.BAD_HEADER if body is None else Outcome.WRONG_SYNC_WORD)
         while True:
             try:
                 orders = next(body)
@@ -157,7 +156,8 @@ class LockedBurst:
                 reading: Reading = finished.value
                 demodulator.settle(reading.values)
                 return reading
-            if isinstance(orders, Task):  # The reader runs it when it is resumed.
+            if isinstance(orders, Task):  # A live receiver may run it on another thread.
+                yield orders
                 continue
             self.symbol_count += len(orders)
             yield self.excerpt.start_chips + demodulator.reach_chips(self.symbol_count)

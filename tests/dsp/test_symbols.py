@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rxd.dsp.fft import up_chirp
+from rxd.dsp.fourier import up_chirp
 from rxd.dsp.symbols import SymbolReader
 from rxd.waveforms.psk_css.coding import PULSE
 from tests.support.arrays import noise

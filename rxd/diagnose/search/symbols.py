@@ -15,7 +15,7 @@ from rxd.channel import MAX_RAW_SYMBOLS
 from rxd.diagnose.disturbances import disturbances
 from rxd.diagnose.search.signals import HEADER_SYMBOLS, carrier_hz, symbol_samples
 from rxd.diagnose.streams import Stream, numbered
-from rxd.dsp.fft import up_chirp
+from rxd.dsp.fourier import up_chirp
 from rxd.records import Burst
 
 _MOST_CHIPS = 1 << 21  # read of one burst, which is more than the longest LoRa frame has

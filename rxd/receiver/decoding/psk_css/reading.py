@@ -12,7 +12,7 @@ import numpy as np
 from rxd.arrays import Ints, Singles
 from rxd.channel import RawFormat, WaveformName
 from rxd.dsp.chirps import Transmission
-from rxd.dsp.fft import up_chirp
+from rxd.dsp.fourier import up_chirp
 from rxd.receiver.contract import BodyReader, Header, Preamble, Reading, ShiftGrids, Symbols, Sync
 from rxd.receiver.decoding.lists import log_mean_exp
 from rxd.receiver.decoding.mishaps import ABSENT, NEAR, NEAR_SPACED, STRAY

@@ -158,9 +158,8 @@ def _fit(
     evidence: Evidence, prior: PhasePrior, models: Oscillators, steps: Steps, track: PhaseTrack
 ) -> float:
     best, best_evidence = models[0], -1e300
-    fresh = len(models) > 0  # This is always true, but a literal would have `_filter` compiled twice.
     for model in models:
-        total = _filter(evidence, prior, model.phase_variance, model.curvature_variance, steps, fresh)
+        total = _filter(evidence, prior, model.phase_variance, model.curvature_variance, steps, True)
         if total - model.penalty_nats > best_evidence:
             best, best_evidence = model, total - model.penalty_nats
     for repeat in range(_ROUNDS):

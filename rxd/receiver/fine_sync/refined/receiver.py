@@ -53,6 +53,9 @@ class Refined(Demodulator):
         self._beliefs: dict[int, _Beliefs] = {}  # by their first symbol
         self._phase = PhaseTrack(*np.zeros((len(PhaseTrack._fields), 0)))
         self._searches_drift = False
+        self._phase_is_due = (
+            False  # Magnitudes decide a strong burst without phase bits, so the fit can wait.
+        )
         self._read_with = self.path
         # A weak burst cannot afford loops wide enough for a drift that the preamble does not show.
         self._loops = self._start_loops(
@@ -75,7 +78,12 @@ class Refined(Demodulator):
             samples, tools, self.lock.start_chips, loops, first, self.spectra, frequency_bins, delay_chips
         )
         self.path = self._read_with = Path(frequency_bins, delay_chips, loops.state[DRIFT], loops.state[SLIP])
-        self._fit_phase()
+        self._phase_is_due = self.lock.energy > _STRONG_ENERGY and self.orders[-1] == 1
+        if self._phase_is_due:
+            self._rescale()
+            self._set_phase(math.tau * np.cumsum(frequency_bins), np.zeros(len(self.orders)))
+        else:
+            self._fit_phase()
 
     def assume(self, start: int, values: Ints, probabilities: Floats) -> None:
         self._beliefs[start] = _Beliefs(values, probabilities)
@@ -84,6 +92,8 @@ class Refined(Demodulator):
         strong = self.lock.energy > _STRONG_ENERGY
         if strong:
             yield
+        if self._phase_is_due:
+            self._fit_phase()
         yield from self._refined_passes()
         if not strong and self.orders[-1] > 1:  # The phase may have slipped by a PSK step.
             self._forget_body()
@@ -114,8 +124,22 @@ class Refined(Demodulator):
     def settle(self, values: Ints | None) -> None:
         if values is not None:
             self._beliefs = {0: _Beliefs(values[:, None], np.ones((len(values), 1)))}
+        if self._phase_is_due:
+            if values is not None:
+                self._laws = [self._smoothest_law(values)]
+            self._fit_phase()
         if len(self.orders) > HEADER_SYMBOLS:
             self._fit_path()
+
+    def _smoothest_law(self, shifts: Ints) -> Samples:
+        """The law under which the known symbols' phases have the most constant second difference."""
+        peaks = self.spectra.at(shifts[:, None])[:, 0]
+
+        def smoothness(law: Samples) -> float:
+            turned = peaks * law[shifts].conj()
+            return float(abs(np.vdot(turned[1:-1] ** 2, turned[2:] * turned[:-2])))
+
+        return max(self._laws, key=smoothness)
 
     def _evidence(self, law: Samples) -> Evidence:
         """The pilots, then each data symbol: its mean under the decoder's beliefs, or else its peaks."""
@@ -137,6 +161,7 @@ class Refined(Demodulator):
     def _fit_phase(self) -> None:
         """Fit the phase under each law that is still open, and keep the likeliest."""
         self._rescale()
+        self._phase_is_due = False
         prior, fits = self.lock.phase_prior, []
         models = oscillators.ALL if len(self.orders) > HEADER_SYMBOLS else oscillators.FOR_HEADERS
         for law in self._laws:

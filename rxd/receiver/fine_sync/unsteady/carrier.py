@@ -29,7 +29,8 @@ _LEAST_INTERVAL = 3
 # Most transmitters have only this share of the usual drift, and the rest pay this much for having more.
 _COMMON_DRIFT_SHARE, _DRIFTING_NATS = 0.05, 3.0
 # Two readings are one if their frequencies agree within their errors, both now and this many symbols on.
-_LOOK_AHEAD = 4
+# Their variances of the drift must agree to this factor too.
+_LOOK_AHEAD, _SAME_VARIANCE = 4, 4.0
 
 _STATE = ("frequency", "drift", "ff", "fd", "dd")  # with its covariance
 _READING = np.dtype(
@@ -91,9 +92,9 @@ def _keep(
     for index in range(len(readings)):
         other = readings[index]
         apart = other.frequency - state.frequency
-        if max(apart**2, (apart + _LOOK_AHEAD * (other.drift - state.drift)) ** 2) < 2 * min(
-            other.ff, state.ff
-        ):
+        later = apart + _LOOK_AHEAD * (other.drift - state.drift)
+        equally_sure = max(other.dd, state.dd) <= _SAME_VARIANCE * min(other.dd, state.dd)
+        if equally_sure and max(apart**2, later**2) < 2 * min(other.ff, state.ff):
             place = index
             break
         if other.score < readings[place].score:

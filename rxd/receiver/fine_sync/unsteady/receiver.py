@@ -87,7 +87,7 @@ class Unsteady(Demodulator):
         self._fit_gain()
 
     def reconsider(self) -> bool:
-        """A retuning just before the down-chirps passes for a delay, and leaves the header a whole step off."""
+        """A retuning just before the down-chirps passes for a delay, and leaves the header a step off."""
         step_bins, drift_bins = int(self._shift_steps[0]), self.path.drift_bins
         if self._unseen_jump_bins or step_bins > JUMP_REACH_BINS or abs(drift_bins) < _TRACKED_DRIFT_BINS:
             return False
@@ -235,7 +235,9 @@ class Unsteady(Demodulator):
 
         # Less noise raises every likelihood by the signal's own energy, which says nothing of the fit.
         def evidence(choice: _Choice) -> float:
-            against_noise = float(at_peaks.sum()) / choice.noise + at_peaks.size * math.log(choice.noise)
+            against_noise = float(at_peaks.sum()) / choice.noise + len(at_peaks) * fading.TERMS * math.log(
+                choice.noise
+            )
             return search(choice, _CHOOSING_WIDTH).log_evidence - against_noise
 
         self._choice = choice = max(choices, key=evidence)

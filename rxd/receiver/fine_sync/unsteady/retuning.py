@@ -30,10 +30,11 @@ def frequency_tracks(track: CarrierTrack, seen: Sightings) -> list[Floats]:
     interval = float(np.median(gaps[1:-1]) if len(jumps) > 1 else gaps.max())
     least_bins, step_bins = _LEAST_SHARE * abs(drift_bins) * interval, steps_bins[-1]
     smallest_bins = least_bins + (against * sizes_bins[-1] - least_bins) % step_bins
-    retuned = []
-    for size_bins in np.arange(smallest_bins, max(JUMP_REACH_BINS, smallest_bins + 1), step_bins)[
+    plausible_bins = np.arange(smallest_bins, max(JUMP_REACH_BINS, smallest_bins + 1), step_bins)[
         :_MOST_SIZES
-    ]:
+    ]
+    retuned = []
+    for size_bins in sorted(plausible_bins, key=lambda size: abs(size - abs(drift_bins) * interval)):
         added_bins = np.zeros(len(seen.times))
         added_bins[jumps] = steps_bins * np.rint((against * size_bins - sizes_bins) / steps_bins)
         added_bins[seen.steps_bins >= JUMP_REACH_BINS] = 0  # There the jump's size is plain to see.

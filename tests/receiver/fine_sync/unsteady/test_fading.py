@@ -34,7 +34,7 @@ def faded(count, rng):
 def test_the_search_finds_the_likeliest_of_all_sequences(seed):
     rng, orders = np.random.default_rng(seed), np.array([1, 4, 4, 1])
     sent = faded(4, rng) * (1j ** rng.integers(orders))[:, None]
-    seen = Candidates(np.stack([faded(4, rng), sent], axis=1), orders, 128)
+    seen = Candidates(np.stack([sent * np.exp(0.3j * rng.normal(size=(4, 1))), sent], axis=1), orders, 128)
     sequences = [
         seen.shapes[np.arange(4), picks] * (1j ** np.array(steps))[:, None]
         for picks in product(range(2), repeat=4)
