@@ -28,9 +28,9 @@ _HARMLESS_OVERHANG_SYMBOLS = 0.5
 # A burst with this many times the power of all else in its channel is dominant: it is what makes the channel
 # loud. Derived: a little less than `screen` needs to call it so.
 _DOMINANT_RATIO = 2.0
-# Subtraction and excision leave less than a hundredth of a frame. A burst that weak, which starts within a
+# Subtraction and excision leave up to a fiftieth of a frame. A burst that weak, which starts within a
 # preamble's length of it, is believed only if its CRC holds. Chosen by hand.
-_REMNANT_RATIO = 100.0
+_REMNANT_RATIO = 30.0
 # A transmitter's spurs are whole copies of its frame: those of a recorded module lie 43 dB down. So a burst
 # that is this much weaker than one with the same start is not even read. Chosen by hand.
 _SPUR_RATIO = 2000.0
