@@ -6,7 +6,7 @@ apt = missing=$$(for p in $(1); do dpkg-query -W -f='$${Status}' $$p 2>/dev/null
 	if [ -n "$$missing" ]; then $(SUDO) apt-get update -q && \
 	$(SUDO) env DEBIAN_FRONTEND=noninteractive apt-get install -qy --no-install-recommends $$missing; fi
 
-.PHONY: demo test lint system-packages
+.PHONY: demo test lint system-packages test-arm64 test-older-x86 test-systemd
 
 demo: .venv/installed
 	$(BIN)/rxd demo
@@ -21,6 +21,19 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
+
+# These three are too slow for CI: see docs/deploy.md.
+test-arm64: .venv/installed-dev
+	@$(call apt,mmdebstrap qemu-user-static binutils-aarch64-linux-gnu)
+	$(SUDO) env RXD_RECORDINGS="$(RXD_RECORDINGS)" bash tests/deploy/arm64.sh
+
+test-older-x86: .venv/installed-dev
+	@$(call apt,qemu-user-static)
+	bash tests/deploy/older_x86.sh
+
+test-systemd: .venv/installed-dev
+	@$(call apt,mmdebstrap systemd-container)
+	$(SUDO) bash tests/deploy/systemd.sh
 
 system-packages:
 	@$(call apt,$(shell cat apt-packages.txt))

@@ -171,12 +171,14 @@ class Monitor:
             self._blanked_shares = [min(rise_s / decoded_s, 1.0) for rise_s in rises_s]
 
         behind = pipeline.ring.backlog > pipeline.ring.capacity / 2 and self._load > 1
-        if self._rise("overruns", supervisor.overruns) or behind:
+        # A receiver that has stopped altogether sheds nothing more, and has not recovered for all that.
+        stopped = "overloaded" in self._warnings and pipeline.ring.backlog and not decoded_s
+        if self._rise("overruns", supervisor.overruns) or behind or stopped:
             spare = pipeline.workers < min(available_cores(), len(self._channels))
             self._warn(
                 "overloaded",
                 "the CPU cannot keep up",
-                load=round(self._load, 2),
+                load=round(self._load, 2) if decoded_s else None,
                 samples_dropped=supervisor.samples_dropped,
                 advice=("raise processing.workers, " if spare else "")
                 + "lower source.sample_rate_hz, or listen to fewer channels, spreading factors or waveforms",

@@ -1,5 +1,9 @@
 """Warnings, from a supervisor whose counters are set by hand."""
 
+import time
+from types import SimpleNamespace
+
+import numpy as np
 import pytest
 from structlog.testing import capture_logs
 
@@ -67,3 +71,13 @@ def test_the_blanked_share_is_of_the_last_second_of_signal(supervisor):
         shares.append(monitor.fields()["channels"][0]["blanked_share"])
     assert shares == [0.01, 0.002, 0.002]
     assert monitor.fields().items() >= {"blanked_share": 0.002, "blanked_s": 0.012}.items()
+
+
+def test_a_receiver_that_has_stopped_is_not_said_to_keep_up(supervisor, monkeypatch):
+    monitor, ring = Monitor(supervisor, [Channel()]), supervisor.stream.pipeline.ring
+    ring.write(np.zeros(100, np.complex64))
+    ring.overruns += 1
+    assert review(monitor, supervisor) == ["overloaded"]
+    later = time.monotonic() + 6
+    monkeypatch.setattr(monitor_module, "time", SimpleNamespace(monotonic=lambda: later))
+    assert review(monitor, supervisor) == ["overloaded"]
