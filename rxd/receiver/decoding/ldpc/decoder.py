@@ -30,7 +30,8 @@ _LARGE_ENTRIES = 2_500_000  # a frame with so many message entries in a sweep is
 # Short frames often wander before they settle, and their sweeps are cheap: only long ones are cut short.
 _PATIENT_MESSAGE_ENTRIES = 2_500_000
 _PATIENCE_SWEEPS = 5  # without progress, after which a long frame is given up
-_LARGE_PATIENCE_SWEEPS = 2  # the same for a large one, which leaves work for its next pass
+_STEADY_PATIENCE_SWEEPS = 2  # the same where the frame is large, or has too many symbols to wander
+_STEADY_SYMBOLS = 800
 _LEAST_PROGRESS = 0.003  # in the symbols' mean confidence
 _SEARCH_MAX_CHECKS = 40  # the search is cubic in the checks, and gains little on longer frames
 _SEARCH_AFTER_SWEEPS = (2, 3, 6)  # and after the last
@@ -108,7 +109,8 @@ def to_priors(metrics: Singles) -> tuple[Ints, float]:
 def _codewords(graph: Graph, priors: Singles, propagation: Propagation, budget: Budget) -> Iterator[Ints]:
     """Codewords worth a CRC, cheapest to find first."""
     entries, best, best_sweep = 0, 0.0, 0
-    patience = _LARGE_PATIENCE_SWEEPS if is_large(graph.symbols, graph.field.bits) else _PATIENCE_SWEEPS
+    steady = graph.symbols >= _STEADY_SYMBOLS or is_large(graph.symbols, graph.field.bits)
+    patience = _STEADY_PATIENCE_SWEEPS if steady else _PATIENCE_SWEEPS
     for sweep in range(1, _MAX_SWEEPS + 1):
         sent = propagation.sweep()
         entries += sent * priors.shape[1]

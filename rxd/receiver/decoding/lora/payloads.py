@@ -22,7 +22,7 @@ from rxd.receiver.decoding.lora.blocks import Block
 from rxd.receiver.decoding.lora.slips import slip_odds
 from rxd.records import Damaged
 from rxd.waveforms.lora import coding
-from rxd.waveforms.lora.layout import HEADER_NIBBLES, Layout
+from rxd.waveforms.lora.layout import HEADER_NIBBLES, Layout, Span
 
 # The prior that a block says nothing true, as under another signal. It is an assumption, set equal to
 # that of one stray symbol: a block that overrules a clear symbol is then itself in doubt.
@@ -123,9 +123,9 @@ class Posterior:
         split = sum(span.first_nibble + span.rows <= layout.nibble_count - _TAIL_NIBBLES for span in spans)
         head, tail = self._combine(range(split)), self._combine(range(split, len(spans)))
         wanted = head.syndromes ^ payload_of(self.unchecked_choice.words, layout)[1]
-        in_tail = np.zeros(1 << 16, bool)
-        in_tail[tail.syndromes] = True
-        matched = np.flatnonzero(in_tail[wanted])
+        offered = np.zeros(1 << 16, bool)
+        offered[tail.syndromes] = True
+        matched = np.flatnonzero(offered[wanted])
         places, tails = np.nonzero(wanted[matched, None] == tail.syndromes)
         if not len(tails):
             return None
@@ -134,10 +134,14 @@ class Posterior:
         best = int(passing.argmax())
         head_sum, tail_sum = float(head.probabilities.sum()), float(tail.probabilities.sum())
         unchecked = 1 / self._share - head_sum * tail_sum + sum(self._slip_odds)
-        unchecked_in_tail = head.probabilities[heads[best]] * (1 - tail_sum + sum(self._slip_odds[split:]))
-        by_chance = unchecked * _CHANCE_PASS + unchecked_in_tail * _TAIL_CHANCE_PASS
         ranks = [*head.ranks[heads[best]].tolist(), *tail.ranks[tails[best]].tolist()]
         words = [each.words[rank] for each, rank in zip(self._candidates, ranks, strict=True)]
+        in_tail = 1 - tail_sum + sum(self._slip_odds[split:])
+        for index in range(split, len(spans)):
+            if not _holds_twin_nibbles(spans[index], layout):  # its errors alone cannot cancel
+                listed = self._candidates[index].probabilities
+                in_tail -= (1 - sum(listed)) * tail.probabilities[tails[best]] / listed[ranks[index]]
+        by_chance = unchecked * _CHANCE_PASS + head.probabilities[heads[best]] * in_tail * _TAIL_CHANCE_PASS
         return Choice(words, float(1 - passing[best] / (passing.sum() + by_chance)))
 
     def _combine(self, indices: range) -> _Combinations:
@@ -183,6 +187,13 @@ class Posterior:
             doubts.append(1 - share * (np.array(each.probabilities) @ agrees))
         doubtful = np.concatenate(doubts)[layout.header_nibbles : layout.nibble_count] > DOUBTFUL
         return damaged(payload_of(choice.words, layout)[0], doubtful[::2] | doubtful[1::2])
+
+
+def _holds_twin_nibbles(span: Span, layout: Layout) -> bool:
+    """Whether a block holds a nibble of the payload's last byte and the one of the CRC that cancels it."""
+    last_byte = layout.nibble_count - 6
+    held = range(span.first_nibble, span.first_nibble + span.rows)
+    return any(nibble in held and nibble + 2 in held for nibble in (last_byte, last_byte + 1))
 
 
 def _merge_padding(listed: list[tuple[int, float]], used: int) -> list[tuple[int, float]]:

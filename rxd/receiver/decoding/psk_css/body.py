@@ -25,14 +25,21 @@ from rxd.waveforms.symbols import HEADER_SYMBOLS
 _MOST_TRIES = 64
 _MOST_CODED_TRIES = 4  # before the LDPC decoder, which finds the rest at a higher cost
 _TRY_NATS = 15.0  # a guess this far below the hard decisions is right too seldom to be worth a CRC
+# A pass that changes the symbols' doubts by less than this on average would fail as before, and is skipped.
+# A changed decision counts as 1.
+_LEAST_CHANGE = 0.005
 _CHUNK_SYMBOLS = 32  # whose metrics are held at once, which bounds the memory
 
 
 class _Guess(NamedTuple):
-    """The likeliest value of each data symbol, and its chance of being wrong."""
+    """The likeliest value of each symbol, and its chance of being wrong."""
 
     values: Ints
     doubts: Floats
+
+    def repeats(self, other: "_Guess") -> bool:
+        changes = np.where(self.values == other.values, np.abs(self.doubts - other.doubts), 1.0)
+        return float(changes.mean()) < _LEAST_CHANGE
 
 
 class Body:
@@ -49,14 +56,17 @@ class Body:
 
     def read(self) -> BodyReader:
         symbols, data = self._symbols, slice(self._data_count)
+        failed: list[_Guess] = []
         yield np.full(self._count, self._order)
         for _ in symbols.passes():
             values, deficits = symbols.likeliest(HEADER_SYMBOLS, HEADER_SYMBOLS + self._count)
             payload = self._try_likeliest(values[data], deficits[data])
             if payload is None:
-                self._guesses.append(
-                    _Guess(values[data, 0].copy(), 1 - 1 / np.exp(-deficits[data]).sum(axis=1))
-                )
+                guess = _Guess(values[:, 0].copy(), 1 - 1 / np.exp(-deficits).sum(axis=1))
+                if any(map(guess.repeats, failed)):
+                    continue
+                failed.append(guess)
+                self._guesses.append(_Guess(guess.values[data], guess.doubts[data]))
                 if self._code:
                     payload = yield from self._correct(self._code)
             if payload is not None:
