@@ -115,7 +115,7 @@ def _run_with_page(args: argparse.Namespace) -> int:
     from rxd.cli.demo_band import band_config, band_source
 
     config = flags.with_web_flag(band_config(), args)
-    load_receiver(partial(print, file=sys.stderr))
+    load_receiver(partial(print, file=sys.stderr), config.channels())
     with Outputs(config, publish=True, lossless=False) as outputs:
         # Played like a recording, so that a slow machine shows a slower band and not lost samples.
         played = Input(band_source(config), waits=True, live=False, start_time=datetime.now(UTC))
@@ -146,7 +146,7 @@ def run(args: argparse.Namespace) -> int:
         heard[bytes.fromhex(message["payload"])] += 1
         show(message)
 
-    load_receiver(partial(print, file=sys.stderr))
+    load_receiver(partial(print, file=sys.stderr), config.channels())
     with Outputs(config, publish=True, lossless=False) as outputs:
         if not args.json:
             print(

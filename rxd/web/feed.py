@@ -21,7 +21,7 @@ from rxd.web.viewers import Viewers
 
 log = structlog.get_logger()
 
-UPDATE_S = 0.25  # most of the page's cost is paid per update. The browser scrolls smoothly between them
+UPDATE_S = 0.5  # much of the page's cost is paid per update. The browser scrolls smoothly between them
 
 
 def _event(name: str, fields: dict[str, Any]) -> bytes:

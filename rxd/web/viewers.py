@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-MOST_QUEUED = 40  # ten seconds of updates, in which a slow link can still take in the first large event
+MOST_QUEUED = 20  # ten seconds of updates, in which a slow link can still take in the first large event
 
 
 class Viewer:

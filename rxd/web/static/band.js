@@ -13,7 +13,7 @@ const REACH = 14; // how far a finger may miss a box
 const SPECTRUM_SHARE = 0.27;
 const MOST_LABELS = 16; // of channels
 const SCROLL_MS = 40;
-const CATCH_UP = 1 / 8; // of the rows not yet shown, at each step. It smooths out their arrival in strips
+const CATCH_UP = 1 / 16; // of the rows not yet shown, at each step. It smooths out their arrival in strips
 const STILL = matchMedia("(prefers-reduced-motion: reduce)");
 
 export class BandView {
