@@ -60,7 +60,7 @@ class _Work(NamedTuple):
     fft: Singles
 
 
-def _response(frequencies: Floats, samples_per_chip: int) -> Floats:
+def response(frequencies: Floats, samples_per_chip: int) -> Floats:
     """The filter's gain at frequencies in bandwidths. For the detector it includes the half-band filter."""
     gains = np.cos(np.pi / 2 * np.clip((np.abs(frequencies) - _FLAT_TO) / (1 - _FLAT_TO), 0, 1)) ** 2
     if samples_per_chip == 1:
@@ -74,18 +74,18 @@ def _tables(grid: Grid, multiple: int, samples_per_chip: int) -> _Tables:
     chips = multiple * grid.block_chips
     bins, times = np.arange(2 * chips), np.arange(samples_per_chip * chips)
     period = float(samples_per_chip * multiple * grid.period_chips)
-    response = _response(bins / chips - 1, samples_per_chip) + 0j
+    gains = response(bins / chips - 1, samples_per_chip) + 0j
     after = np.exp(-2j * np.pi * times * chips / period)  # This moves the middle of the band to zero.
     size, chirp_spectrum = len(times), np.zeros(0, np.complex128)
     if grid.period_chips != grid.block_chips or not can_transform(size):
         size = next_fft_size(len(bins) + len(times))
         chirp = np.exp(1j * np.pi * ((np.arange(size) + len(bins)) % size - len(bins)) ** 2 / period)
-        response *= np.exp(1j * np.pi * bins**2 / period)
+        gains *= np.exp(1j * np.pi * bins**2 / period)
         after *= chirp[times]
         chirp_spectrum = np.fft.fft(chirp) / size
     margin = samples_per_chip * multiple * MARGIN_CHIPS
     return _Tables(
-        samples_per_chip, margin, planar(response), fft_plan(size), planar(chirp_spectrum), planar(after)
+        samples_per_chip, margin, planar(gains), fft_plan(size), planar(chirp_spectrum), planar(after)
     )
 
 
