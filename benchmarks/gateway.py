@@ -1,4 +1,4 @@
-"""CPU time and memory of `rxd replay`: the figures of docs/speed.md.
+"""CPU time and memory of `rxd replay` on a gateway, in more cases than `benchmarks.speed` has time for.
 
 python -m benchmarks.gateway [cost] [cores] [channels] [length] [profile] [--peer-python /usr/bin/python3]
 
@@ -8,88 +8,30 @@ range. Start-up is a replay of 0.1 s that decodes. Scenes take up to 6 GB in the
 
 import argparse
 import json
-import os
 import subprocess
-import sys
 import tempfile
-import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
-from statistics import median
-
-import numpy as np
-import scipy.fft
 
 from benchmarks.link import BANDWIDTH_HZ, CARRIER_HZ
 from benchmarks.scene import KINDS, write_scene
 from benchmarks.time_shares import time_shares
+from benchmarks.usage import Usage, fft_floor_cores, replay, spread
 from rxd.channel import SPREADING_FACTORS
 from rxd.service.pipeline import load_receiver
 
 
-def fft_floor_cores(channels=8):
-    """One complex64 transform a symbol for each receiver, in batches that fit the cache."""
-    cores = 0.0
-    for sf in SPREADING_FACTORS:
-        batch, timings = np.ones((32768 >> sf, 1 << sf), np.complex64), []
-        for _ in range(5):
-            began = time.process_time()
-            for _ in range(200):
-                scipy.fft.fft(batch)
-            timings.append(time.process_time() - began)
-        cores += channels * BANDWIDTH_HZ * min(timings) / (200 * batch.size)
-    return cores
-
-
-@dataclass(frozen=True)
-class Usage:
-    cpu_s: float
-    wall_s: float
-    peak_mb: float
-    output: bytes
-
-
-def _peak_mb(pid):
-    """The resident peaks of a process and its children, summed. Pages that they share count twice."""
-    try:
-        status = Path(f"/proc/{pid}/status").read_text().partition("VmHWM:")[2].split()
-        later = (path for path in Path("/proc").glob("[0-9]*/stat") if int(path.parent.name) > pid)
-        children = [
-            int(p.parent.name) for p in later if int(p.read_text().rpartition(")")[2].split()[1]) == pid
-        ]
-    except OSError:
-        return 0.0
-    return (int(status[0]) / 1024 if status else 0.0) + sum(map(_peak_mb, children))
-
-
-def _replay(scene, case):
-    command = [sys.executable, "-m", "rxd", "replay", scene.path, "--config", scene.config, "--json"]
-    command += ["--workers", str(case.workers), "--log-level", "info" if case.hint else "error"]
-    with tempfile.TemporaryFile() as output:
-        began, peak_mb = time.perf_counter(), 0.0
-        process = subprocess.Popen(command, stdout=output, stderr=subprocess.DEVNULL)
-        # A child's own peak is only in /proc: ru_maxrss starts from this process's.
-        while not (ended := os.wait4(process.pid, os.WNOHANG))[0]:
-            peak_mb = max(peak_mb, _peak_mb(process.pid))
-            time.sleep(0.025)
-        wall_s, process.returncode = time.perf_counter() - began, os.waitstatus_to_exitcode(ended[1])
-        if process.returncode:
-            raise SystemExit(f"rxd replay exited with {process.returncode}")
-        output.seek(0)
-        return Usage(ended[2].ru_utime + ended[2].ru_stime, wall_s, peak_mb, output.read())
+def gateway_floor_cores():
+    return fft_floor_cores(dict.fromkeys(SPREADING_FACTORS, 8 * BANDWIDTH_HZ))
 
 
 def _side_by_side(scene, case):
     """Identical replays at once. The slowest stands for all."""
     with ThreadPoolExecutor(case.copies) as pool:
-        return max(pool.map(partial(_replay, scene), [case] * case.copies), key=lambda usage: usage.wall_s)
-
-
-def _spread(values, digits=2):
-    values = list(values)
-    return f"{median(values):.{digits}f} ({min(values):.{digits}f} to {max(values):.{digits}f})"
+        usages = pool.map(partial(replay, workers=case.workers, hint=case.hint), [scene] * case.copies)
+        return max(usages, key=lambda usage: usage.wall_s)
 
 
 @dataclass(frozen=True)
@@ -125,27 +67,27 @@ class Bench:
 
     def _round(self, case):
         short, scene = self._scene("lora", case.channels, case.rate_hz, 0.1, sfs=(7,)), self.scene(case)
-        idle, before = _side_by_side(short, case), fft_floor_cores()
-        usage, after = _side_by_side(scene, case), fft_floor_cores()
+        idle, before = _side_by_side(short, case), gateway_floor_cores()
+        usage, after = _side_by_side(scene, case), gateway_floor_cores()
         cores = (usage.cpu_s - idle.cpu_s) / case.seconds
         return Round(cores, usage.wall_s - idle.wall_s, (before + after) / 2, idle.wall_s, usage)
 
     def measure(self, *cases):
         """Each case's rounds. The cases take turns, so that those of one round meet a like host."""
         table = list(zip(*([self._round(case) for case in cases] for _ in range(self.rounds)), strict=True))
-        print("FFT floor:", _spread((each.floor_cores for rounds in table for each in rounds), 4), "core")
+        print("FFT floor:", spread((each.floor_cores for rounds in table for each in rounds), 4), "core")
         for case, rounds in zip(cases, table, strict=True):
             self._report(case, rounds)
         return table
 
     def _report(self, case, rounds):
-        heard = [json.loads(line)["payload"] for line in rounds[0].usage.output.splitlines()]
+        heard = rounds[0].usage.payloads
         sent, floors = self.scene(case).payloads, case.channels / 8
         print(
-            f"{case.label}: {_spread((each.cores for each in rounds), 3)} core, "
-            f"{_spread((each.cores / (floors * each.floor_cores) for each in rounds), 1)} x the floor, "
+            f"{case.label}: {spread((each.cores for each in rounds), 3)} core, "
+            f"{spread((each.cores / (floors * each.floor_cores) for each in rounds), 1)} x the floor, "
             f"{max(each.usage.peak_mb for each in rounds):.0f} MB, "
-            f"start-up {_spread(each.start_s for each in rounds)} s, "
+            f"start-up {spread(each.start_s for each in rounds)} s, "
             f"{len(set(heard) & set(sent))} of {len(sent)} frames in {len(heard)} packets",
             flush=True,
         )
@@ -156,7 +98,7 @@ class Bench:
         command = [self.peer_python, script, scene.path.with_suffix(".sigmf-data"), *numbers]
         cores, multiples, peaks_mb = [], [], []
         for _ in range(self.rounds):
-            before = fft_floor_cores()
+            before = gateway_floor_cores()
             result = subprocess.run(command, capture_output=True, timeout=600, check=False)
             if result.returncode:
                 cause = result.stderr.decode(errors="replace").strip().rpartition("\n")[2]
@@ -164,10 +106,10 @@ class Bench:
                 return
             peer = json.loads(result.stdout.splitlines()[-1])
             cores.append(peer["cpu_s"] / scene.seconds)
-            multiples.append(2 * cores[-1] / (before + fft_floor_cores()))
+            multiples.append(2 * cores[-1] / (before + gateway_floor_cores()))
             peaks_mb.append(peer["peak_mb"])
         print(
-            f"gr-lora_sdr, {case.label}: {_spread(cores, 3)} core, {_spread(multiples, 1)} x the floor, "
+            f"gr-lora_sdr, {case.label}: {spread(cores, 3)} core, {spread(multiples, 1)} x the floor, "
             f"{max(peaks_mb):.0f} MB, {peer['frames']} frames"
         )
 
@@ -186,8 +128,8 @@ class Bench:
                 Case(f"{kind}, two replays", kind, copies=2, hint=False),
             )
             same = "identical" if len({each.usage.output for each in one + two}) == 1 else "DIFFERENT"
-            gain = _spread(a.wall_s / b.wall_s for a, b in zip(one, two, strict=True))
-            most = _spread(2 * a.wall_s / b.wall_s for a, b in zip(one, apart, strict=True))
+            gain = spread(a.wall_s / b.wall_s for a, b in zip(one, two, strict=True))
+            most = spread(2 * a.wall_s / b.wall_s for a, b in zip(one, apart, strict=True))
             print(f"  throughput: two workers {gain} x, with {same} output; two replays {most} x")
 
     def channels(self):
@@ -196,7 +138,7 @@ class Bench:
         table = self.measure(*(Case(f"{n} channel(s)", "lora", 1, n, n * 250e3, 672 / n) for n in counts))
         for count, rounds in zip(counts[1:], table[1:], strict=True):
             shares = (b.cores / count / a.cores for a, b in zip(table[0], rounds, strict=True))
-            print(f"  a channel of {count} costs {_spread(shares)} x a lone one")
+            print(f"  a channel of {count} costs {spread(shares)} x a lone one")
 
     def length(self):
         self.measure(*(Case(f"{seconds:g} s", seconds=seconds) for seconds in (30.0, 300.0)))

@@ -39,6 +39,7 @@ class Sent:
     power: float
     payload: bytes
     frame: Transmission
+    annotated: bool = True
 
 
 def _schedule(kind, offsets_hz, seconds, sfs, rng):
@@ -57,7 +58,8 @@ def _schedule(kind, offsets_hz, seconds, sfs, rng):
 def write_air(path, sent, rate_hz, center_hz, seconds, noise_power, format, rng):
     """Frames in noise, each with its carrier and its clock up to 20 ppm off, as a SigMF recording."""
     waiting, step, total = sorted(sent, key=lambda each: -each.start_s), int(rate_hz), int(seconds * rate_hz)
-    air = np.zeros(4 * step, np.complex64)  # No frame lasts three seconds.
+    longest_s = max((each.frame.chips / each.bandwidth_hz for each in sent), default=0)
+    air = np.zeros((int(longest_s) + 3) * step, np.complex64)
     with RecordingWriter(path, rate_hz, center_hz, format=format) as writer:
         for first in range(0, total, step):
             while waiting and (start := int(waiting[-1].start_s * rate_hz)) < first + step:
@@ -66,11 +68,22 @@ def write_air(path, sent, rate_hz, center_hz, seconds, noise_power, format, rng)
                 impairments = Impairments(each.offset_hz + cfo_hz, ppm)
                 samples = render(each.frame, each.bandwidth_hz, rate_hz, impairments).samples
                 air[start - first : start - first + len(samples)] += samples * np.float32(each.power**0.5)
-                writer.annotate(start, len(samples), each.payload.hex())
+                if each.annotated:
+                    writer.annotate(start, len(samples), each.payload.hex())
             count = min(step, total - first)
             add_noise(air[:count], noise_power, rng)
             writer.write(air[:count])
             air = np.concatenate([air[step:], np.zeros(step, np.complex64)])
+
+
+def _with_config(path, seconds, offsets_hz, payloads):
+    blocks = (
+        f"[[channel]]\nfrequency_hz = {CARRIER_HZ + offset_hz:.0f}\nbandwidth_hz = 125000\n"
+        'waveform = ["psk-css", "lora"]\nsf = [7, 8, 9, 10, 11, 12]\n'
+        for offset_hz in offsets_hz
+    )
+    path.with_suffix(".toml").write_text("\n".join(blocks))
+    return Scene(path, path.with_suffix(".toml"), seconds, offsets_hz, payloads)
 
 
 def write_scene(folder, kind, channels=8, rate_hz=2e6, seconds=30.0, seed=1, sfs=SPREADING_FACTORS):
@@ -84,10 +97,18 @@ def write_scene(folder, kind, channels=8, rate_hz=2e6, seconds=30.0, seed=1, sfs
     write_air(
         stem.with_suffix(".sigmf-meta"), sent, rate_hz, CARRIER_HZ, seconds, noise_power, "cf32_le", rng
     )
-    blocks = (
-        f"[[channel]]\nfrequency_hz = {CARRIER_HZ + offset_hz:.0f}\nbandwidth_hz = 125000\n"
-        'waveform = ["psk-css", "lora"]\nsf = [7, 8, 9, 10, 11, 12]\n'
-        for offset_hz in offsets_hz
-    )
-    stem.with_suffix(".toml").write_text("\n".join(blocks))
-    return Scene(stem.with_suffix(".sigmf-meta"), stem.with_suffix(".toml"), seconds, offsets_hz, payloads)
+    return _with_config(stem.with_suffix(".sigmf-meta"), seconds, offsets_hz, payloads)
+
+
+def write_hard_scene(folder, seconds=37.0, seed=1):
+    """Ten SF7 frames a second on one channel. The next has the longest coded frame, too weak to decode."""
+    rng, path, rate_hz = np.random.default_rng(seed), Path(folder, "hard.sigmf-meta"), 500e3
+    hard = psk_css_frame(rng.bytes(1023), 12, 8, "fec")
+    sent = [Sent(0.01, -SPACING_HZ / 2, BANDWIDTH_HZ, LEVEL**2 * 10**-2.65, b"", hard, annotated=False)]
+    payloads = [rng.bytes(16) for _ in range(int(10 * seconds) - 1)]
+    for index, payload in enumerate(payloads):
+        sent.append(
+            Sent(0.01 + index / 10, SPACING_HZ / 2, BANDWIDTH_HZ, LEVEL**2, payload, lora_frame(payload, 7))
+        )
+    write_air(path, sent, rate_hz, CARRIER_HZ, seconds, LEVEL**2 * rate_hz / BANDWIDTH_HZ, "cf32_le", rng)
+    return _with_config(path, seconds, [-SPACING_HZ / 2, SPACING_HZ / 2], [each.hex() for each in payloads])

@@ -10,18 +10,16 @@ from rxd.config import load_config
 from rxd.recordings import open_recording
 from rxd.service.pipeline import decode_recording, load_receiver
 
-_TRANSFORMS = {
-    "scan_windows": "detector's de-chirp, FFT and sums",
-    "_read_symbols": "bursts' filter, de-chirp and FFT",
-    "run_loops": "bursts' filter, de-chirp and FFT",
+_STAGES = {
+    "fft": "forward FFT",
+    "_split": "forward FFT",
+    "_keep_bands": "forward FFT",
+    "_filter_blocks": "channels' inverse FFTs",
+    "_interleave": "channels' inverse FFTs",
+    "scan_windows": "detectors",
 }
-_SCIPY, _KERNELS, _COPIES, _PYTHON = (
-    "channel filter's FFTs",
-    "other kernels",
-    "reading and copies",
-    "Python and numpy",
-)
-_COPIERS = {("~", "readinto"), ("ring.py", "write"), ("channelizer.py", "cut"), ("stream.py", "grow")}
+_KERNELS, _COPIES, _PYTHON = "bursts' kernels", "reading and copies", "Python and numpy"
+_COPIERS = {("~", "readinto"), ("ring.py", "write"), ("sample_formats.py", "decode")}
 
 
 def _kernel_names():
@@ -37,13 +35,13 @@ def time_shares(scene):
     with open_recording(str(scene.path)) as recording, cProfile.Profile() as profile:
         list(decode_recording(recording, channels))
     stats = pstats.Stats(profile)
-    shares = dict.fromkeys([_SCIPY, *_TRANSFORMS.values(), _KERNELS, _COPIES, _PYTHON], 0.0)
+    shares = dict.fromkeys([*_STAGES.values(), _KERNELS, _COPIES, _PYTHON], 0.0)
     for (path, _, name), (_, _, own_s, *_) in stats.stats.items():
         if name in kernels:
-            group = _TRANSFORMS.get(name, _KERNELS)
+            group = _STAGES.get(name, _KERNELS)
         elif any(path.endswith(file) and word in name for file, word in _COPIERS):
             group = _COPIES
         else:
-            group = _SCIPY if "c2c>" in name else _PYTHON
+            group = _PYTHON
         shares[group] += own_s / stats.total_tt
     return shares

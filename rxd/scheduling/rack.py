@@ -16,7 +16,7 @@ from rxd.receiver.detection.detector import PATIENCE, WINDOWS, Alarm, Detectors
 from rxd.scheduling.lane import Lane
 
 # Lanes in a rack, and chips of all of them in one pass. More take fewer calls from Python, until the chips
-# leave the cache. Measured by `benchmarks.band`.
+# leave the cache. Measured by `benchmarks.speed band`.
 _MOST_LANES, _PASS_CHIPS = 20, 1 << 18
 # The noise is the lowest decile of this many blocks' powers, which last 2 to 4 s, so that frames on the air
 # do not count. More would follow a rising noise floor more slowly.

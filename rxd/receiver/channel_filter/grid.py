@@ -15,7 +15,7 @@ MARGIN_CHIPS = 48
 _BLOCK_S = 0.016
 # Derived: the margins take a fifth of the shortest block, and a twentieth of the longest.
 _FEWEST_CHIPS, _MOST_CHIPS = 512, 2048
-# A longer forward FFT leaves the cache, which costs more than the margins save (`benchmarks.band`).
+# A longer forward FFT leaves the cache, which costs more than the margins save (`benchmarks.speed band`).
 _LONGEST_FFT = 100_000
 # Bandwidths that are these multiples of the narrowest share its forward FFT. A wider one would have blocks
 # that leave the cache.
