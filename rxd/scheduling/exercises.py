@@ -58,7 +58,9 @@ def _filter() -> None:
     centre, _ = inverse.tune(0.0)
     channelizer.reserve(1, shared=False)
     channelizer.flush()
-    inverse.rebuild(inverse.tuning(centre, inverted=False), 0, np.empty(2 * inverse.hop_chips, np.complex64))
+    inverse.rebuild(
+        inverse.tuning(centre, inverted=False), 0, np.empty((1, 2 * inverse.hop_chips), np.complex64)
+    )
 
 
 def _detect() -> None:

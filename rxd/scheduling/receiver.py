@@ -85,7 +85,7 @@ class Receiver:
         lanes = _make_lanes(channels, sample_rate_hz, center_hz, detail=detail)
         groups = [[lanes[i] for i in group] for group in group_lanes([lane.place for lane in lanes])]
         count = max(1, min(workers, len(groups))) if sys.platform == "linux" else 1
-        self.position = self._origin = self._tidied_sample = 0
+        self.position = self._origin = self._ordered_sample = self._tidied_sample = 0
         self._step = max(1, min(_ORDER_SAMPLES, round(_ORDER_S * sample_rate_hz)))
         self._channelizers = list(dict.fromkeys(lane.inverse.channelizer for lane in lanes))
         self._reserve_histories(lanes, count)
@@ -128,15 +128,19 @@ class Receiver:
     def feed(self, samples: Samples, *, more_at_hand: bool = False) -> list[Burst]:
         """Take the next samples, and return the bursts that have been finished since the last call.
 
-        With `more_at_hand`, work may be left running, and its bursts come from later calls.
+        With `more_at_hand`, work may be left running or put off, and its bursts come from later calls.
         """
-        for first in range(0, len(samples), self._step):
-            part = np.require(samples[first : first + self._step], np.complex64, ["C", "W", "A"])
+        while len(samples):
+            count = self._step - (self.position - self._ordered_sample)
+            part, samples = np.require(samples[:count], np.complex64, ["C", "W", "A"]), samples[count:]
             self.position += len(part)
             for channelizer in self._channelizers:
                 channelizer.feed(part)
-            self._send(None)
+            if len(part) == count:
+                self._send(None)
         if not more_at_hand:
+            if self.position > self._ordered_sample:
+                self._send(None)
             self._collect(everything=True)
         return self._merger.release(min(self._done_samples))
 
@@ -152,7 +156,7 @@ class Receiver:
         self._workers.close()
 
     def _send(self, cut: Cut | None) -> None:
-        expiring = None
+        self._ordered_sample, expiring = self.position, None
         if self.position - self._tidied_sample >= self._step:
             self._tidied_sample = self.position
             expiring = {hz: self.position - look_back for hz, look_back in self._look_backs.items()}
@@ -177,5 +181,6 @@ class Receiver:
         self._send(Cut(self.position, outcome, self.position + count))
         for channelizer in self._channelizers:
             channelizer.restart()
-        self._origin = self._tidied_sample = self.position = self.position + count
+        self.position += count
+        self._origin = self._ordered_sample = self._tidied_sample = self.position
         return self._merger.release(math.inf)

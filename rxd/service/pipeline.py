@@ -19,12 +19,16 @@ if TYPE_CHECKING:
 
 BLOCK_S = 0.125  # The receiver takes at most this much in one order.
 MAX_BLOCK_SAMPLES = 1 << 21
+# A file is read in blocks that stay in the cache on their way to the forward FFT. Chosen by hand.
+_MAX_FILE_BLOCK_SAMPLES = 1 << 17
 # A live stream is decoded as soon as this much of it is there. Half of it adds to the median latency, and
 # each wake-up costs calls and cold caches (`benchmarks.latency`).
 LIVE_BLOCK_S = 0.05
 MAX_BACKLOG_SAMPLES = 1 << 25  # 270 MB
 MAX_HISTORY_SAMPLES = 1 << 26
 _IDLE_STEP_S = 0.1
+# The ring takes memory for this many blocks until it needs more. Derived: the live page looks back over two.
+_USUAL_BACKLOG_BLOCKS = 4
 # Derived: a burst can come this many blocks late while several workers catch up. With one it is one block.
 _WORKERS_LAG_BLOCKS = 7
 
@@ -44,7 +48,7 @@ def load_receiver(announce: Callable[[str], object], channels: Sequence[Channel]
     if not scheduling.is_compiled(channels):
         announce("compiling the receiver for this machine, which is done once and can take a minute")
     scheduling.warm_up(channels, cores=available_cores(), on_progress=announce)
-    gc.freeze()  # or each full collection would pause every thread to walk the compiler's objects
+    gc.freeze()  # Otherwise each full collection would pause every thread to walk numba's objects.
 
 
 @dataclass(frozen=True, slots=True)
@@ -80,15 +84,17 @@ class Pipeline:
         self._detail = detail
         self._start_sample = start_sample
         self._receiver: Receiver | None = None
-        self._block = block_samples(sample_rate_hz)
+        order = block_samples(sample_rate_hz)
+        self._block = min(order, _MAX_FILE_BLOCK_SAMPLES) if buffering.waits else order
         self._least = 1 if buffering.waits else min(math.ceil(LIVE_BLOCK_S * sample_rate_hz), self._block)
         backlog = min(round(buffering.backlog_s * sample_rate_hz), MAX_BACKLOG_SAMPLES)
-        lag = self._block * (_WORKERS_LAG_BLOCKS if self.workers > 1 else 1) if buffering.history_s else 0
+        lag = order * (_WORKERS_LAG_BLOCKS if self.workers > 1 else 1) if buffering.history_s else 0
         history = min(round(buffering.history_s * sample_rate_hz) + lag, MAX_HISTORY_SAMPLES)
         self._shed_above = None if buffering.waits else backlog
         # A radio goes on writing while the receiver works on one block: leave room for both.
         capacity = max(backlog, self._block) if buffering.waits else backlog + 2 * self._block
-        self.ring = Ring(capacity, waits=buffering.waits, history=history, start=start_sample)
+        usual = _USUAL_BACKLOG_BLOCKS * order
+        self.ring = Ring(capacity, waits=buffering.waits, history=history, start=start_sample, usual=usual)
         self._drain_until = math.inf
 
         # For other threads to read.
@@ -188,7 +194,7 @@ def decode_recording(
     """
     rate_hz, center_hz = recording.sample_rate_hz, recording.center_hz
     pipeline = Pipeline(channels, rate_hz, center_hz, workers=workers, detail=detail)
-    ring, blocks = pipeline.ring, recording.blocks(block_samples(rate_hz))
+    ring, blocks = pipeline.ring, recording.blocks(pipeline.ring.capacity)
     failure: Exception | None = None
     with closing(pipeline):
         more = True

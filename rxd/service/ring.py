@@ -21,15 +21,20 @@ class _Stretch:
 
 
 class Ring:
-    """Allocated once, and addressed by absolute sample number. One thread writes and one reads.
+    """Addressed by absolute sample number. One thread writes and one reads.
 
     A gap takes sample numbers but no storage. When `capacity` samples are unread, the writer either waits or
     loses the new samples, which then become a gap: either way each sample keeps its number. `history` more
-    samples are kept behind the reader, for `copy`.
+    samples are kept behind the reader, for `copy`. Until more than `usual` are unread, storage is taken for
+    only that many.
     """
 
-    def __init__(self, capacity: int, *, waits: bool, history: int = 0, start: int = 0) -> None:
-        self._storage: Samples = np.empty(capacity + history, np.complex64)
+    def __init__(
+        self, capacity: int, *, waits: bool, history: int = 0, start: int = 0, usual: int | None = None
+    ) -> None:
+        self._storage: Samples = np.empty(min(capacity, usual or capacity) + history, np.complex64)
+        self._history = history
+        self._lost_slots = 0  # were overwritten before the storage grew
         self.capacity = capacity
         self.waits = waits
         self._changed = threading.Condition()
@@ -37,6 +42,7 @@ class Ring:
         self._stored = 0  # slots written
         self._taken = 0  # slots given to the reader
         self._released = 0  # slots that the reader has finished with
+        self._awaited = 0  # the backlog that the reader waits for
         self.closed = False
         self._overrunning = False
         self.head = start  # the number of the next sample to be written
@@ -50,8 +56,11 @@ class Ring:
         return self._stored - self._taken
 
     def write(self, samples: Samples) -> None:
-        size = len(self._storage)
         with self._changed:
+            needed = min(self._stored - self._released + len(samples), self.capacity) + self._history
+            if needed > len(self._storage):
+                self._grow()
+            size = len(self._storage)
             while len(samples) and not self.closed:
                 room = self.capacity - (self._stored - self._released)
                 if room == 0 and self.waits:
@@ -66,7 +75,23 @@ class Ring:
                 self._storage[index : index + count] = samples[:count]
                 samples = samples[count:]
                 self._record(count)
-                self._changed.notify_all()
+                if self.backlog >= self._awaited or count == room:  # Each needless wake-up costs time.
+                    self._changed.notify_all()
+
+    @property
+    def _overwritten(self) -> int:
+        """Slots."""
+        return max(self._lost_slots, self._stored - len(self._storage))
+
+    def _grow(self) -> None:
+        """To its full size. What the reader holds stays valid in the old storage."""
+        old, new = self._storage, np.empty(self.capacity + self._history, np.complex64)
+        slot = self._lost_slots = self._overwritten
+        while slot < self._stored:
+            piece = old[slot % len(old) :][: min(self._stored - slot, len(new) - slot % len(new))]
+            new[slot % len(new) :][: len(piece)] = piece
+            slot += len(piece)
+        self._storage = new
 
     def _record(self, count: int) -> None:
         if not self._stretches or self._stretches[-1].stop != self.head:
@@ -75,7 +100,7 @@ class Ring:
         self._stored += count
         self.head += count
         self._overrunning = False
-        while len(self._stretches) > 1 and self._stretches[1].slot <= self._stored - len(self._storage):
+        while len(self._stretches) > 1 and self._stretches[1].slot <= self._overwritten:
             self._stretches.popleft()
 
     def _count_drop(self, count: int) -> None:
@@ -102,6 +127,7 @@ class Ring:
         Waits for `least` samples or a gap. After `timeout_s` it gives whatever there is, if only nothing.
         """
         with self._changed:
+            self._awaited = least
             self._changed.wait_for(
                 lambda: self.closed or self.backlog >= least or self.head - self.tail > self.backlog,
                 timeout_s,
@@ -140,8 +166,7 @@ class Ring:
     def copy(self, start: int, stop: int) -> Samples | None:
         """Samples that the reader has passed, with zeros for gaps; None if some were overwritten."""
         with self._changed:
-            size = len(self._storage)
-            overwritten = self._stored - size
+            size, overwritten = len(self._storage), self._overwritten
             if stop - start > size or (
                 overwritten > 0 and start < self._stretches[0].start + overwritten - self._stretches[0].slot
             ):
@@ -162,16 +187,15 @@ class Ring:
         A row is zero and not held if it meets a gap, was overwritten, or wraps around the storage's end.
         """
         rows, held = np.zeros((len(starts), length), np.complex64), np.zeros(len(starts), np.bool_)
-        size = len(self._storage)
-        if length > size:
-            return rows, held
-        windows = np.lib.stride_tricks.sliding_window_view(self._storage, length)
         with self._changed:
+            if length > (size := len(self._storage)):
+                return rows, held
+            windows = np.lib.stride_tricks.sliding_window_view(self._storage, length)
             for stretch in self._stretches:
                 if stretch.stop <= starts[0]:
                     continue
                 slots = starts + (stretch.slot - stretch.start)
-                first = stretch.start + max(self._stored - size - stretch.slot, 0)
+                first = stretch.start + max(self._overwritten - stretch.slot, 0)
                 here = (starts >= first) & (starts <= stretch.stop - length) & (slots % size <= size - length)
                 rows[here] = windows[slots[here] % size]
                 held |= here

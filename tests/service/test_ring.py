@@ -113,3 +113,18 @@ def test_history_lasts_as_long_as_promised():
     ring.write(numbered(100, 10))
     np.testing.assert_array_equal(ring.copy(70, 100), numbered(70, 30))
     assert ring.copy(69, 100) is None
+
+
+@given(st.lists(st.tuples(st.integers(1, 60), st.integers(0, 60)), max_size=30))
+def test_a_ring_that_grows_keeps_every_sample_and_its_history(steps):
+    ring, numbers = Ring(2000, waits=False, history=10, usual=40), np.arange(2000, dtype=np.complex64)
+    for written, read in steps:
+        ring.write(numbers[ring.head :][:written])
+        start = ring.tail
+        np.testing.assert_array_equal(ring.read(0, read).samples, numbers[start : ring.tail])
+        ring.release()
+        for back in (10, 45, 200):
+            past = ring.copy(max(ring.tail - back, 0), ring.tail)
+            assert past is not None or back > 10
+            assert past is None or past.tolist() == numbers[max(ring.tail - back, 0) : ring.tail].tolist()
+    assert ring.samples_dropped == 0

@@ -34,6 +34,7 @@ from rxd.receiver.channel_filter.tones import cancel_tones
 # The passband's edge, in bandwidths. Derived: a chirp whose carrier is 40 % off reaches 0.9, where the slope
 # has taken 0.9 dB. A steeper slope would need longer margins.
 _FLAT_TO = 0.875
+_REBUILT_CHIPS = 1 << 13  # in one call. More would leave the second-level cache.
 
 # Where a channel lies: its centre bin, the history's column of its lowest bin, and whether it is mirrored.
 TUNING = np.dtype([("centre", "i8"), ("column", "i8"), ("inverted", "?")], align=True)
@@ -170,7 +171,9 @@ class Inverse:
         self._for_detector, self._for_bursts = _tables(grid, multiple, 1), _tables(grid, multiple, 2)
         planes = (aligned_zeros(2, self._for_bursts.plan.size + LANES) for _ in range(3))
         self._work = _Work(next(planes), next(planes), next(planes), fft_work())
-        self._block, self._finding = aligned_zeros(1, 2, 2 * self.hop_chips), np.zeros((1, 1), FINDING)
+        blocks = max(1, _REBUILT_CHIPS // self.hop_chips)
+        self._planes = aligned_zeros(1, 2, 2 * blocks * self.hop_chips)
+        self._findings = np.zeros((1, blocks), FINDING)
         # The share of white noise in a bandwidth that the detector's filter passes.
         self.noise_gain = float(np.sum(self._for_detector.response**2)) / self._block_chips
 
@@ -194,8 +197,10 @@ class Inverse:
             history, first_block, tunings, self._for_detector, self._work, out, at, findings
         )
 
-    def rebuild(self, tuning: Records, block: int, out: Samples) -> None:
-        """Write one block of one channel at two samples a chip."""
-        history = self.channelizer.history
-        _filter_blocks(history, block, tuning, self._for_bursts, self._work, self._block, 0, self._finding)
-        _interleave(self._block, out)
+    def rebuild(self, tuning: Records, first_block: int, out: Samples) -> None:
+        """Write blocks of one channel at two samples a chip, one to each row of `out`."""
+        history, tables = self.channelizer.history, self._for_bursts
+        for done in range(0, len(out), self._findings.shape[1]):
+            findings = self._findings[:, : len(out) - done]
+            _filter_blocks(history, first_block + done, tuning, tables, self._work, self._planes, 0, findings)
+            _interleave(self._planes, out[done : done + findings.shape[1]].ravel())

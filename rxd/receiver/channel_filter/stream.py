@@ -36,7 +36,10 @@ class _Stretch:
 
 
 class Stream:
-    """Indexed by chip. What is written to a view lasts until `keep` lets it go."""
+    """Indexed by chip. What is written to a view lasts until `keep` lets it go.
+
+    `rebuild(block, rows)` makes that block and those after it, one in each row.
+    """
 
     def __init__(self, block_chips: int, extent: Extent, rebuild: Callable[[int, Samples], None]) -> None:
         self._block_chips, self._extent, self._rebuild = block_chips, extent, rebuild
@@ -85,19 +88,22 @@ class Stream:
         grown = next((each for each in parts if each.first == first and len(each.rows) >= stop - first), None)
         # A burst's stretch keeps growing, so it gets as much again to spare.
         rows = grown.rows if grown else np.empty((2 * (stop - first), 2 * self._block_chips), np.complex64)
-        missing = set(range(first, stop))
-        for part in parts:
-            missing -= set(range(part.first, part.stop))
+        done = first
+        for part in sorted(parts, key=lambda each: each.first):
+            self._fill(done, rows[done - first : part.first - first])
             if part is not grown:
                 rows[part.first - first : part.stop - first] = part.rows[: part.stop - part.first]
-        for block in missing:
-            if 0 <= block < self._extent.blocks:
-                self._rebuild(block, rows[block - first])
-            else:
-                rows[block - first] = 0
+            done = part.stop
+        self._fill(done, rows[done - first : stop - first])
         self._stretches = [each for each in self._stretches if each.stop <= first or stop <= each.first]
         self._stretches.insert(0, _Stretch(first, stop, rows))
         return self._stretches[0]
+
+    def _fill(self, first: int, rows: Samples) -> None:
+        start, stop = max(0, -first), max(0, self._extent.blocks - first)
+        rows[:start] = rows[stop:] = 0
+        if len(heard := rows[start:stop]):
+            self._rebuild(first + start, heard)
 
 
 @dataclass(slots=True)

@@ -35,8 +35,7 @@ def channel_of(samples, rate_hz, bandwidth_hz, offset_hz, base_hz=125e3, inverte
         channelizer.feed(piece)
     count, tuning = channelizer.block_count, inverse.tuning(centre, inverted=inverted)
     blocks = np.empty((count, 2 * inverse.hop_chips), np.complex64)
-    for block in range(count):
-        inverse.rebuild(tuning, block, blocks[block])
+    inverse.rebuild(tuning, 0, blocks)
     chips = np.empty((1, 2, count * inverse.hop_chips), np.float32)
     inverse.fill_chips(tuning, 0, chips, 0, np.empty((1, count), FINDING))
     return blocks.ravel(), chips[0], error_hz

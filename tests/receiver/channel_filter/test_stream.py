@@ -14,11 +14,12 @@ class Source:
         self.extent, self.made, self.expired_chips = Extent(), set(), 0
         self.stream = Stream(BLOCK, self.extent, self.rebuild)
 
-    def rebuild(self, block, out):
-        assert block not in self.made
-        assert block >= self.expired_chips // BLOCK
-        self.made.add(block)
-        out[:] = 2 * BLOCK * block + np.arange(2 * BLOCK)
+    def rebuild(self, first, rows):
+        assert first >= self.expired_chips // BLOCK
+        for block, row in enumerate(rows, first):
+            assert block not in self.made
+            self.made.add(block)
+            row[:] = 2 * BLOCK * block + np.arange(2 * BLOCK)
 
     def grow(self, blocks):
         self.extent.blocks += blocks
