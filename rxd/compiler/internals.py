@@ -54,13 +54,24 @@ if AVAILABLE:
             with contextlib.suppress(OSError):  # A full disk only makes the next start slow.
                 super().save_overload(sig, data)
 
-    class _KernelLibrary(JITCodeLibrary):  # type: ignore[misc]
+    class _Library(JITCodeLibrary):  # type: ignore[misc]
         """Leaves out the round of optimisation before linking, which the one after it repeats."""
 
         def _optimize_functions(self, module: Any) -> None:
             module.data_layout = self._codegen._data_layout
 
-    class _PartLibrary(_KernelLibrary):
+    class _KernelLibrary(_Library):
+        """Keeps the entry for Python from getting a second copy of the kernel, or much optimisation."""
+
+        def add_ir_module(self, module: Any) -> None:
+            for function in module.functions:
+                if not (function.is_declaration or function.linkage):
+                    function.attributes.add("noinline")
+                    if "cpython" in function.name:
+                        function.attributes.add("optnone")
+            super().add_ir_module(module)
+
+    class _PartLibrary(_Library):
         """Holds LLVM code for callers to link in."""
 
         def _optimize_final_module(self) -> None:

@@ -1,15 +1,18 @@
 """How kernels are compiled, and where the machine code is kept between runs."""
 
+import contextlib
 import hashlib
 import inspect
 import os
 import re
+import sys
 import tempfile
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
+import llvmlite.binding as llvm
 import numba
 
 from rxd.compiler.internals import compile_lazily
@@ -67,6 +70,21 @@ def sources_digest(source: Path) -> str:
             waiting += _imported_files(file)
     texts = b"".join(file.read_bytes() for file in sorted(files))
     return hashlib.sha256(bytes(source) + texts).hexdigest()[:12]
+
+
+@cache
+def target_digest() -> str:
+    """A short name for the compiler and the processor, by which numba also tells cached kernels apart."""
+    features = numba.config.CPU_FEATURES
+    with contextlib.suppress(RuntimeError):  # LLVM cannot list them on some ARM boards.
+        features = features or llvm.get_host_cpu_features().flatten()
+    target = (
+        numba.__version__,
+        sys.version_info[:2],
+        numba.config.CPU_NAME or llvm.get_host_cpu_name(),
+        features,
+    )
+    return hashlib.sha256(repr(target).encode()).hexdigest()[:8]
 
 
 def kernel(function: Function) -> Function:

@@ -14,6 +14,7 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rxd.arrays import Complexes, Ints, Samples, Singles
 from rxd.compiler.jit import inline, kernel
@@ -46,7 +47,7 @@ def up_chirp(size: int) -> Complexes:
     return np.asarray(np.exp(2j * np.pi * (chip * (chip - size) / (2 * size) % 1)))
 
 
-def planar(values: Complexes) -> Singles:
+def planar(values: NDArray[Any]) -> Singles:
     """`values[..., place]` as `[..., re/im, place]`."""
     planes = aligned_zeros(*values.shape[:-1], 2, values.shape[-1])
     planes[..., 0, :], planes[..., 1, :] = values.real, values.imag

@@ -110,35 +110,6 @@ def _store(_typing: Any, array: Any, offset: Any, vector: Any) -> Any:
     return types.void(array, types.int64, vector), emit
 
 
-def _zipped(builder: Any, first: Any, second: Any, run: int) -> list[Any]:
-    """Two half vectors' runs in turn. Short ones stay within their four lanes: one instruction on x86."""
-    span = max(4, 2 * run)
-    order = [
-        i // span * span + i % span // (2 * run) * run + i % run + i // run % 2 * HALF for i in range(HALF)
-    ]
-    return [shuffle(builder, first, second, [i + skip for i in order]) for skip in (0, span // 2)]
-
-
-def _interleaver(run: int) -> Any:
-    """Stores four half vectors together, `run` lanes from each in turn. `run` is 1 or 4."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        a, b, c, d = (builder.extract_value(values[2], i) for i in range(4))
-        if run == 1:
-            low, high = zip(_zipped(builder, a, b, 1), _zipped(builder, c, d, 1), strict=True)
-            a, b, c, d = *_zipped(builder, *low, 2), *_zipped(builder, *high, 2)
-        first = pointer(context, builder, signature, values, a.type)
-        for place, vector in zip(
-            (0, 2, 1, 3), _zipped(builder, a, b, 4) + _zipped(builder, c, d, 4), strict=True
-        ):
-            builder.store(vector, builder.gep(first, [ir.IntType(64)(place)]), align=4)
-
-    def define(_typing: Any, array: Any, offset: Any, vectors: Any) -> Any:
-        return types.void(array, types.int64, types.UniTuple(HALF_VECTOR, 4)), emit
-
-    return intrinsic(define)
-
-
 def _splatter(kind: Any) -> Any:
     def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
         single = builder.insert_element(_floats(kind)(ir.Undefined), values[0], ir.IntType(32)(0))
@@ -208,7 +179,6 @@ def _sum_bytes(_typing: Any, array: Any, offset: Any) -> Any:
 load, load_half = _loader(_VECTOR), _loader(HALF_VECTOR)
 load_columns = intrinsic(_load_columns)
 store = intrinsic(_store)
-store_in_turn, store_in_fours = _interleaver(1), _interleaver(4)
 splat, splat_half = _splatter(_VECTOR), _splatter(HALF_VECTOR)
 minimum, maximum = _pairwise("minnum"), _pairwise("maxnum")
 store_bytes, sum_bytes = intrinsic(_store_bytes), intrinsic(_sum_bytes)

@@ -23,7 +23,7 @@ from rxd.records import Burst
 from rxd.scheduling.jobs import Jobs
 from rxd.scheduling.neighbours import Neighbourhood
 from rxd.scheduling.receiver import Receiver, modes_of
-from rxd.transmit import add_noise, lora_frame, render
+from rxd.transmit import add_noise, lora_frame, psk_css_frame, render
 
 _CHANNEL, _SF, _PAYLOAD = Channel(sfs=(7,), waveforms=("lora",)), 7, b"rxd"
 _RATE_HZ = 2 * _CHANNEL.bandwidth_hz
@@ -82,6 +82,11 @@ def _track_phase_as_the_paper() -> None:
     peak_probability(np.ones((2, PEAKS), np.float32), np.arange(PEAKS), 1.0, 1.0)
 
 
+def _shape_pulses() -> None:
+    """Subtraction and the simulated radio need this."""
+    render(psk_css_frame(_PAYLOAD, _SF), _CHANNEL.bandwidth_hz, _RATE_HZ)
+
+
 BURSTS = "sync and decoding"
 EXERCISES: dict[str, Callable[[], None]] = {
     "channel filter": _filter,
@@ -89,6 +94,7 @@ EXERCISES: dict[str, Callable[[], None]] = {
     BURSTS: _receive_burst,
     "fading model": unsteady.warm_up,
     "coherent receiver": _track_phase_as_the_paper,
+    "pulse shaping": _shape_pulses,
     "LDPC decoder": ldpc.warm_up,
 }
 
@@ -100,6 +106,7 @@ def needed_for(channels: Sequence[Channel] | None) -> list[str]:
     wanted = {
         "fading model": any(channel.receiver == "refined" for channel in channels),
         "coherent receiver": any(channel.receiver != "refined" for channel in channels),
+        "pulse shaping": any("psk-css" in channel.waveforms for channel in channels),
         "LDPC decoder": any("psk-css" in channel.waveforms and not channel.raw for channel in channels),
     }
     return [name for name in EXERCISES if wanted.get(name, True)]

@@ -13,10 +13,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from subprocess import DEVNULL, PIPE, Popen
 
-import numba
-
 from rxd.channel import Channel
-from rxd.compiler.jit import cache_folder, sources_digest
+from rxd.compiler.jit import cache_folder, sources_digest, target_digest
 from rxd.scheduling.exercises import BURSTS, EXERCISES, needed_for, self_test
 
 _CHILD = "import sys; sys.path[:] = {path!r}; from rxd.scheduling.warm import _compile; _compile({names!r})"
@@ -24,7 +22,7 @@ _CHILD = "import sys; sys.path[:] = {path!r}; from rxd.scheduling.warm import _c
 
 def _marker(name: str) -> Path | None:
     folder = cache_folder()
-    stamp = f"{sources_digest(Path(__file__))}-{numba.__version__}"
+    stamp = f"{sources_digest(Path(__file__))}-{target_digest()}"
     return folder / f"compiled-{stamp}-{name.replace(' ', '-')}" if folder else None
 
 

@@ -124,7 +124,7 @@ class Pipeline:
                 self._receiver.skip(self._start_sample)
         return self._receiver
 
-    def step(self) -> tuple[list[Burst], bool]:
+    def step(self, *, more_at_hand: bool = False) -> tuple[list[Burst], bool]:
         """Decode the next block, waiting briefly for one. Gives its bursts, and whether more may follow."""
         receiver = self._open_receiver()
         too_far_behind = self._shed_above is not None and self.ring.backlog > self._shed_above
@@ -138,7 +138,7 @@ class Pipeline:
             return bursts, False
         began = time.monotonic()
         bursts = receiver.skip(block.lost_before) if block.lost_before else []
-        bursts += receiver.feed(block.samples, more_at_hand=len(block.samples) == self._block)
+        bursts += receiver.feed(block.samples, more_at_hand=more_at_hand or len(block.samples) == self._block)
         self.ring.release()
         self.busy_s += time.monotonic() - began
         self.samples_decoded += len(block.samples)
@@ -209,7 +209,7 @@ def decode_recording(
                 ring.skip(1 if block.lost_before is None else block.lost_before)
                 ring.write(block.samples)
             while more and (ring.tail < ring.head or ring.closed):
-                bursts, more = pipeline.step()
+                bursts, more = pipeline.step(more_at_hand=True)
                 yield from bursts
             if on_progress:
                 on_progress(pipeline)
