@@ -51,7 +51,7 @@ def host():
     commands = re.sub(r"(?m)^udevadm .*\n", "", commands)  # A container runs no udev.
     with Container(os.environ["RXD_SYSTEMD_ROOT"]) as host:
         host.run("cat >/src/rxd.toml", ROOF)
-        # On a small board the first start outlasts systemd's usual 90 s. Here a shorter limit stands for that.
+        # On a small board the first start outlasts the usual 90 s. Here a shorter limit stands for that.
         limit = f"[Service]\nTimeoutStartSec={START_LIMIT_S}\n"
         host.run("install -D -m 644 /dev/stdin /etc/systemd/system/rxd@roof.service.d/limit.conf", limit)
         # The token goes beside the config as the manual says, once the group exists.

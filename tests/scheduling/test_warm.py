@@ -14,17 +14,17 @@ import json, sys
 import rxd, rxd.scheduling
 
 def loaded():
-    values = (each for name, module in list(sys.modules.items()) if "rxd." in name for each in
-    vars(module).values()) return {(each.__name__, str(types)) for each in values if hasattr(each, "py_func")
-    for types in each.signatures}
+    modules = [module for name, module in list(sys.modules.items()) if "rxd." in name]
+    kernels = [each for module in modules for each in vars(module).values() if hasattr(each, "py_func")]
+    return {(each.__name__, str(types)) for each in kernels for types in each.signatures}
 
 rxd.scheduling.warm_up()
 warm = loaded()
 for path, rate_hz, bandwidth_hz in json.load(sys.stdin):
     list(rxd.decode_file(path, rxd.Channel(bandwidth_hz=bandwidth_hz), sample_rate_hz=rate_hz, center_hz=0))
 for coding in ("none", "fec"):
-    rxd.decode(rxd.modulate(bytes(30), 250e3, coding=coding), 250e3, [rxd.Channel(),
-    rxd.Channel(receiver="coherent")])
+    samples = rxd.modulate(bytes(30), 250e3, coding=coding)
+    rxd.decode(samples, 250e3, [rxd.Channel(), rxd.Channel(receiver="coherent")])
 print(len(warm) > 10, sorted(loaded() - warm))
 """
 
