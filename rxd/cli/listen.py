@@ -154,7 +154,7 @@ class _Display:
             # json writes ASCII alone, so no control character can reach a terminal.
             print(json.dumps(message, separators=(",", ":")), flush=True)
         elif topic == "status":
-            print(encodable(status_line(message), sys.stdout.encoding), flush=True)
+            print(status_line(message), flush=True)
         elif topic == "packet" or message.get("outcome") != "decoded":
             self._table.add(message)
 
@@ -173,7 +173,8 @@ class _Display:
         if (state := (trouble, self._status.get("source_state"), _warnings(self._status))) != self._logged:
             self._logged = state
             if trouble or self._status:
-                log.info(trouble or status_line(self._status))
+                tell = log.warning if _warnings(self._status) else log.info
+                tell(trouble or status_line(self._status))
         if losses != self._losses and (self._loss_warning.ready() or last):
             self._losses = losses
             log.warning("messages were lost", missed=subscriber.missed, malformed=subscriber.malformed)

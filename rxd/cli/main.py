@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import io
 import os
 import re
 import signal
@@ -106,6 +107,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             signal.signal(number, lambda *_: os._exit(0))
     # rxd has no large matrices, and BLAS's idle threads would spin on the cores that it needs.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Names and texts come in any script, and a terminal that lacks a letter is no reason to stop.
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="backslashreplace")
     _import_structlog_alone()
     from rxd import logs  # slow, so after the handlers
 

@@ -1,6 +1,7 @@
 """The config of `run`, `check` and `record`: from a file, from flags, or from a file that flags amend."""
 
 import argparse
+import re
 from typing import Any
 
 import tomli_w
@@ -109,7 +110,10 @@ def _with_channel_flags(args: argparse.Namespace, config: Config) -> Config:
     channels = flags.apply_channel_flags(args, base or [Channel()], center_hz or 0.0)
     if channels == base:
         return config
-    return with_channels(config, channels)
+    try:
+        return with_channels(config, channels)
+    except InputError as error:
+        raise InputError(re.sub(r"channel\[\d+\]\.frequency_hz( =)?", "--frequency", str(error))) from None
 
 
 def with_channels(config: Config, channels: tuple[Channel, ...]) -> Config:

@@ -1,11 +1,11 @@
 """`[web]`: the live page."""
 
 import re
-from typing import Annotated, Any, Self
+from typing import Annotated, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, model_validator
 
-from rxd.config.fields import Address, HostPort, InputPath, Section, Whole
+from rxd.config.fields import Address, HostPort, InputPath, Section, Whole, listed, usual_port
 from rxd.errors import InputError
 
 DEFAULT_LISTEN = Address("127.0.0.1", 8556)
@@ -19,15 +19,11 @@ def _host_name(text: str) -> str:
     return name
 
 
-def _listed(value: Any) -> Any:
-    return [value] if isinstance(value, str) else value
-
-
-HostNames = Annotated[tuple[Annotated[str, AfterValidator(_host_name)], ...], BeforeValidator(_listed)]
+HostNames = Annotated[tuple[Annotated[str, AfterValidator(_host_name)], ...], BeforeValidator(listed)]
 
 
 class WebConfig(Section):
-    listen: HostPort = DEFAULT_LISTEN
+    listen: Annotated[HostPort, usual_port(DEFAULT_LISTEN.port)] = DEFAULT_LISTEN
     token: SecretStr | None = None  # a token is needed to listen beyond loopback
     token_file: InputPath | None = None
     allowed_hosts: HostNames = ()  # further names under which browsers reach the page

@@ -70,6 +70,13 @@ def test_the_plain_table_shows_failed_bursts_on_request_and_logs_the_state():
     assert "radio reconnecting" in err
 
 
+def test_a_standing_warning_is_logged_as_one():
+    with open_outputs(ANY_PORT) as outputs, listening(outputs, "--count=1", "--log-level=warning") as child:
+        outputs.status({"source_state": "streaming", "warnings": ["clipping"]})
+        outputs.burst(make_burst(), CLOCK)
+        assert "radio streaming, clipping" in child.communicate(timeout=WAIT_S)[1]
+
+
 def test_a_terminal_shows_the_radio_and_keeps_text_from_the_air_as_text():
     screen, terminal = os.openpty()
     seen = bytearray()

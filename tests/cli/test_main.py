@@ -30,6 +30,12 @@ def test_a_file_name_cannot_steer_the_terminal(rxd):
     assert "\x1b" not in result.err
 
 
+def test_a_letter_that_the_terminal_lacks_is_escaped(monkeypatch):
+    monkeypatch.setenv("PYTHONIOENCODING", "ascii")
+    result = run_rxd("check", "--plan", "meshtastic-us-longfast@Mökki")
+    assert (result.returncode, result.stdout.splitlines()[0]) == (0, r"meshtastic-us-longfast@M\xf6kki: ok")
+
+
 def test_the_demo_ends_by_itself_with_every_frame():
     result = run_rxd("demo")
     assert result.returncode == 0, result.stderr

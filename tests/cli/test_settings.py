@@ -77,7 +77,7 @@ def test_flags_amend_a_config(rxd, tmp_path):
         ("--device serial=1 --plan eu868", "--device: 'serial=1' names no driver"),
         ("--device rtlsdr --plan eu868 --gain loud", "--gain: 'loud'"),
         ("--device rtlsdr --offset 100k", "give --center"),
-        ("--device rtlsdr --frequency 868.1", "MHz"),
+        ("--device rtlsdr --frequency 868.1", "--frequency 868.1 looks like MHz"),
         ("--device rtlsdr --plan eu868 --web a:b", "--web: "),
     ],
 )

@@ -85,6 +85,11 @@ def test_a_host_alone_has_its_protocols_usual_port(table, server):
     assert str((forward.mqtt or forward.semtech_udp).server) == server
 
 
+def test_a_host_alone_listens_on_the_usual_port():
+    config = parse_config(b'[web]\nlisten = "localhost"\n[metrics]\nlisten = "[::1]"')
+    assert (str(config.web.listen), str(config.metrics.listen)) == ("localhost:8556", "[::1]:9556")
+
+
 def test_a_wrong_broker_is_answered_with_mqtts_port():
     with pytest.raises(InputError, match=r"127\.0\.0\.1:1883"):
         parse_config(b'[forward.mqtt]\ngateway_id = "a"\nserver = "localhost:port"')
