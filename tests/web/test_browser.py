@@ -47,6 +47,9 @@ FIND_BOX = """([red, green, blue]) => {
   }
   return count > 10 ? { x: x / count, y: y / count, width } : null;
 }"""
+# The text of each tile or heading that runs past its box.
+OVERFLOWING = """[...document.querySelectorAll("#tiles div, .card > header")]
+  .filter((box) => box.scrollWidth > box.clientWidth).map((box) => box.textContent)"""
 GREEN, RED = [0x52, 0xE5, 0x8F], [0xFF, 0x74, 0x68]
 GUTTER = 36
 
@@ -138,6 +141,9 @@ def test_the_page_at_both_widths_and_across_a_restart(tmp_path, recording):
             check_the_page(page, PHONE)
         with opened(browser, url, LAPTOP) as page:
             check_the_page(page, LAPTOP)
+            for width in (320, 1000, LAPTOP["viewport"]["width"]):
+                page.set_viewport_size({"width": width, "height": 800})
+                assert page.evaluate(OVERFLOWING) == []
             assert first.stop() == 0
             expect(page.locator("#state")).to_have_text("Offline")
             with Daemon(tmp_path, config.replace("sf = 8", "sf = 8\nlora.sync_word = 0x12")) as second:

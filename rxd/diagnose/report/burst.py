@@ -119,7 +119,7 @@ def _charts(burst: Burst) -> Iterator[Element | None]:
     yield line_chart("Phase, rad", "symbol", tracks.phase_rad, least_span=1)
     if detail:
         first_bin = -len(detail.spectrum_db) // 2
-        yield line_chart("De-chirped spectrum, dB", "bins from the peak", detail.spectrum_db, 10, first_bin)
+        yield line_chart("De-chirped, dB", "bins from the peak", detail.spectrum_db, 10, first_bin)
 
 
 def burst_section(burst: Burst, number: int, when: str, decoded: Fields | None = None) -> Element:
