@@ -1,4 +1,4 @@
-"""docs/radios.md and docs/transmit.md say what rxd does."""
+"""The README, docs/radios.md and docs/transmit.md say what rxd does."""
 
 import re
 from pathlib import Path
@@ -10,7 +10,7 @@ from rxd.config import Config
 from rxd.config.loading import parse_config
 
 DOCS = Path(__file__).parents[2] / "docs"
-PAGES = (DOCS / "radios.md").read_text() + (DOCS / "transmit.md").read_text()
+PAGES = "".join((DOCS / name).read_text() for name in ("radios.md", "transmit.md", "../README.md"))
 CONFIGS = re.findall(r"```toml\n(.*?)```", PAGES, re.DOTALL)
 COMMANDS = re.findall(r"(?m)^rxd (\w+ --[^#>\n]*)", PAGES)
 
