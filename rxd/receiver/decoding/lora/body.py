@@ -14,8 +14,7 @@ from rxd.waveforms.lora.layout import Layout, Span
 
 # A payload is published if its chance of being wrong is under this. Most lie far under it, so the share of
 # wrong ones is much smaller. Less loses weak frames; `python -m benchmarks.wrong_payloads` counts both.
-_MOST_RISK = 1.5e-3
-_MOST_UNCHECKED_RISK = 2.5e-3  # the same for a frame with no CRC
+_MOST_RISK = 3e-3
 # With no CRC, the parity must also fit this much better than free symbols. By Markov's inequality, other
 # symbols then pass for a frame at most once in exp(this).
 _UNCHECKED_NATS = 12.0
@@ -103,7 +102,7 @@ def _read_likeliest(symbols: Symbols, posterior: Posterior) -> Reading | None:
         choice = posterior.checked_choice
         return _reading(symbols, choice, posterior.layout) if choice and choice.risk < _MOST_RISK else None
     choice = posterior.unchecked_choice
-    if choice.risk < _MOST_UNCHECKED_RISK and posterior.fit_nats > _UNCHECKED_NATS and symbols.is_present():
+    if choice.risk < _MOST_RISK and posterior.fit_nats > _UNCHECKED_NATS and symbols.is_present():
         return _reading(symbols, choice, posterior.layout)
     return None
 

@@ -29,9 +29,9 @@ from rxd.waveforms.lora.layout import HEADER_NIBBLES, Layout, Span
 _GARBLED = 1e-4
 _CHANCE_PASS = 2.0**-15  # derived: one of the CRC's 16 bits is a parity, which a 4/5 word's errors often keep
 _TAIL_NIBBLES = 8  # the last two bytes and the CRC
-# Derived: two wrong symbols put one pattern of errors on a block's nibbles, and 2^4 of the 2^8 patterns on
-# the tail's cancel.
-_TAIL_CHANCE_PASS = 2.0**-4
+# A slip near the end makes small errors, which cancel in the CRC more often than random ones do. This share
+# was chosen with `python -m benchmarks.wrong_payloads cut`.
+_SLIP_CHANCE_PASS = 2.0**-4
 # Combinations of words under this probability are not checked, and count as passing by chance. It trades time
 # against the risk's precision, as does the most that are kept.
 _LEAST_PROBABILITY = 1e-7
@@ -132,17 +132,27 @@ class Posterior:
         heads = matched[places]
         passing = head.probabilities[heads] * tail.probabilities[tails]
         best = int(passing.argmax())
-        head_sum, tail_sum = float(head.probabilities.sum()), float(tail.probabilities.sum())
-        unchecked = 1 / self._share - head_sum * tail_sum + sum(self._slip_odds)
         ranks = [*head.ranks[heads[best]].tolist(), *tail.ranks[tails[best]].tolist()]
         words = [each.words[rank] for each, rank in zip(self._candidates, ranks, strict=True)]
-        in_tail = 1 - tail_sum + sum(self._slip_odds[split:])
-        for index in range(split, len(spans)):
-            if not _holds_twin_nibbles(spans[index], layout):  # its errors alone cannot cancel
-                listed = self._candidates[index].probabilities
-                in_tail -= (1 - sum(listed)) * tail.probabilities[tails[best]] / listed[ranks[index]]
-        by_chance = unchecked * _CHANCE_PASS + head.probabilities[heads[best]] * in_tail * _TAIL_CHANCE_PASS
+        head_sum, tail_sum = float(head.probabilities.sum()), float(tail.probabilities.sum())
+        unchecked = 1 / self._share - head_sum * tail_sum + sum(self._slip_odds)
+        cancelling = self._cancelling_in_tail(split, ranks, tail_sum)
+        by_chance = unchecked * _CHANCE_PASS + head.probabilities[heads[best]] * cancelling
         return Choice(words, float(1 - passing[best] / (passing.sum() + by_chance)))
+
+    def _cancelling_in_tail(self, split: int, ranks: list[int], checked: float) -> float:
+        """The probability of unchecked tails that differ from the chosen one in a way that the CRC misses.
+
+        The tail is the blocks from `split` on, and the tails that were checked add up to `checked`.
+        """
+        spans, candidates = self.layout.spans[split:], self._candidates[split:]
+        chosen = [each.probabilities[rank] for each, rank in zip(candidates, ranks[split:], strict=True)]
+        cancelling, in_several_blocks = sum(self._slip_odds[split:]) * _SLIP_CHANCE_PASS, 1 - checked
+        for span, each, own in zip(spans, candidates, chosen, strict=True):
+            in_this_alone = (1 - sum(each.probabilities)) * math.prod(chosen) / own
+            cancelling += in_this_alone * _cancelling_share([span], self.layout)
+            in_several_blocks -= in_this_alone
+        return cancelling + in_several_blocks * _cancelling_share(spans, self.layout)
 
     def _combine(self, indices: range) -> _Combinations:
         """The likeliest combinations of these blocks' words."""
@@ -189,11 +199,16 @@ class Posterior:
         return damaged(payload_of(choice.words, layout)[0], doubtful[::2] | doubtful[1::2])
 
 
-def _holds_twin_nibbles(span: Span, layout: Layout) -> bool:
-    """Whether a block holds a nibble of the payload's last byte and the one of the CRC that cancels it."""
-    last_byte = layout.nibble_count - 6
-    held = range(span.first_nibble, span.first_nibble + span.rows)
-    return any(nibble in held and nibble + 2 in held for nibble in (last_byte, last_byte + 1))
+def _cancelling_share(spans: Sequence[Span], layout: Layout) -> float:
+    """The share of the errors in these consecutive blocks that the CRC misses.
+
+    Two wrong symbols put the same error on any subset of a block's nibbles. The CRC misses a subset that is
+    made of twins: a nibble of the last two bytes, and the one of the CRC that it was added to.
+    """
+    held = range(spans[0].first_nibble, min(spans[-1].first_nibble + spans[-1].rows, layout.nibble_count))
+    crc = layout.nibble_count - 4
+    twins = ((crc - 2, crc), (crc - 1, crc + 1), (crc - 4, crc + 2), (crc - 3, crc + 3))
+    return (2.0 ** sum(own in held and twin in held for own, twin in twins) - 1) / 2.0 ** len(held)
 
 
 def _merge_padding(listed: list[tuple[int, float]], used: int) -> list[tuple[int, float]]:
