@@ -53,7 +53,7 @@ def cache_folder() -> Path | None:
 def _imported_files(source: Path) -> tuple[Path, ...]:
     """The files of rxd that a source file imports."""
     files: list[Path] = []
-    for module, names in _IMPORT.findall(source.read_text()):
+    for module, names in _IMPORT.findall(source.read_text(encoding="utf-8")):
         folder = _PACKAGE.joinpath(*module.split("."))
         for each in (folder, *(folder / name for name in re.findall(r"\w+", names))):
             files += [each.with_suffix(".py"), each / "__init__.py"]

@@ -21,6 +21,7 @@ from rxd.receiver.coarse_sync.up_chirps import find_up_chirps
 from rxd.receiver.coarse_sync.wide_search import search_widely
 from rxd.receiver.contract import Header, Reading, Task
 from rxd.receiver.detection.detector import Alarm
+from rxd.receiver.effort import Effort
 from rxd.receiver.fine_sync.demodulator import Demodulator
 from rxd.receiver.fine_sync.paper import Coherent, NonCoherent
 from rxd.receiver.fine_sync.refined.receiver import Refined
@@ -45,7 +46,7 @@ _PREAMBLE_REACH_SYMBOLS = 18
 _SLIPPED_LOCK_SYMBOLS = 8
 # Two locks closer than this, in chips of delay and in bins of frequency, are one burst. Chosen by hand.
 _SAME_PLACE = 4
-# Derived: the first search reaches 27 % of the bandwidth, and loses sensitivity from about here.
+# Derived: for a strong burst the first search reaches 27 % of the bandwidth, and is less sure from here.
 _MISTUNED_SHARE = 0.2
 # Derived: a lock whose delay and frequency are both off by up to half a symbol can still read the header.
 _MOST_SLIDE = 0.6
@@ -126,7 +127,9 @@ class LockedBurst:
     def read(self) -> Generator[int | Task, None, Reading]:
         """Wait for the rest of the frame and decode it. That may replace `demodulator`."""
         reading = yield from self._read_body()
-        if reading.outcome not in _FAULTS_OF_THE_CHANNEL or not _may_be_unsteady(self.demodulator):
+        if reading.outcome not in _FAULTS_OF_THE_CHANNEL or self._attempt.effort is Effort.GLANCE:
+            return reading
+        if not _may_be_unsteady(self.demodulator):
             return reading
         for lock in self._unsteady_locks():
             second = yield from self._attempt.open(Unsteady(lock, self.excerpt.samples))
@@ -191,6 +194,7 @@ class Attempt:
 
     alarm: Alarm
     excerpt: Excerpt
+    effort: Effort
 
     def synchronise(
         self, modes: Sequence[Mode], receiver: ReceiverName
@@ -199,15 +203,14 @@ class Attempt:
 
         The steady model comes first, since it reaches furthest under the noise and costs least.
         """
-        excerpt = self.excerpt
+        excerpt, steady_only = self.excerpt, self.effort is Effort.GLANCE
         yield (self.alarm.window + windows_needed(modes)) * modes[0].size + MARGIN_CHIPS
         samples = excerpt.samples()
         run = find_up_chirps(modes[0], samples, self.alarm, excerpt.start_chips)
-        guesses = guess_bursts(modes, samples, run.steady) if run.steady else []
+        guesses = guess_bursts(modes, samples, run.steady, far=steady_only) if run.steady else []
         bursts = yield from self._open_steady(guesses, receiver)
-        if not run.visible or any(
-            burst.has_header and not burst.demodulator.lock.smeared for burst in bursts
-        ):
+        settled = any(burst.has_header and not burst.demodulator.lock.smeared for burst in bursts)
+        if settled or steady_only or not run.visible:
             return _likeliest(bursts)
 
         samples = excerpt.samples()

@@ -27,6 +27,7 @@ class Order:
     # If given, the lanes tidy up, because each channelizer may soon lose what lies before this sample.
     expiring_samples: dict[float, float] | None = None
     cut: Cut | None = None
+    hurried: bool = False  # The lanes only glance at their bursts.
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,9 +56,14 @@ class Bank:
     def _open(self, origin_sample: int) -> None:
         for rack in self._racks:
             rack.open(origin_sample, self._executor)
+        self._hurried = False
         self._neighbourhoods = [Neighbourhood([lane.jobs for lane in group]) for group in self._groups]
 
     def run(self, order: Order) -> Progress:
+        if order.hurried != self._hurried:
+            self._hurried = order.hurried
+            for lane in self._lanes:
+                lane.set_pace(hurried=order.hurried)
         if order.cut:
             return self._finish(order, order.cut)
         for rack in self._racks:

@@ -17,6 +17,7 @@ from rxd.receiver.channel_filter.stream import Extent, Stream
 from rxd.receiver.decoding import ldpc
 from rxd.receiver.detection.chips import decimate
 from rxd.receiver.detection.detector import WINDOWS, Alarm, Detector
+from rxd.receiver.effort import Effort
 from rxd.receiver.fine_sync import unsteady
 from rxd.receiver.report import Placement
 from rxd.records import Burst
@@ -73,7 +74,9 @@ def _receive_burst() -> None:
     samples = _air()
     chips = len(samples) // 2
     stream = Stream(chips, Extent(1, chips), lambda _block, out: np.copyto(out, samples))
-    jobs = Jobs(Placement(0, _CHANNEL, False, 0.0, 2.0), modes_of(_CHANNEL)[False], stream, detail=False)
+    jobs = Jobs(
+        Placement(0, _CHANNEL, False, 0.0, 2.0), modes_of(_CHANNEL)[False], stream, effort=Effort.FULL
+    )
     jobs.take([Alarm(_SF, WINDOWS - 1, 0.0, 0.0)])
     _check([burst for _, burst in Neighbourhood([jobs]).run_until(math.inf)])
 

@@ -21,6 +21,7 @@ from rxd.receiver.cancellation.excision import REACH_CHIPS
 from rxd.receiver.cancellation.screening import Disturbance
 from rxd.receiver.channel_filter.stream import Stream
 from rxd.receiver.detection.detector import Alarm
+from rxd.receiver.effort import Effort
 from rxd.receiver.mode import Mode
 from rxd.receiver.report import Placement
 from rxd.records import Burst, Outcome
@@ -41,10 +42,10 @@ class Jobs:
         modes: Sequence[Mode],
         stream: Stream,
         *,
-        detail: bool,
+        effort: Effort,
         aside: Aside | None = None,
     ) -> None:
-        self.lane = LaneState(place, modes, stream, detail=detail, aside=aside)
+        self.lane = LaneState(place, modes, stream, effort=effort, aside=aside)
         self.dropped_alarms = 0
 
     def take(self, alarms: Iterable[Alarm], disturbances: Iterable[Disturbance] = ()) -> None:
@@ -102,7 +103,7 @@ class Jobs:
         if block.blanked:
             lane.blanked_until_chips = block.stop_chips
         padded = lane.cut is not None and block.stop_chips > lane.cut.chip  # That makes any block uneven.
-        if block.loud and not padded:
+        if block.loud and lane.cancels and not padded:
             lane.loud_until_chips = max(lane.loud_until_chips, block.stop_chips)
             search(lane, block.start_chips, block.stop_chips)
 

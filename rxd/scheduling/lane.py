@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from rxd.receiver.channel_filter.inverse import Inverse
 from rxd.receiver.channel_filter.stream import Extent, Stream
+from rxd.receiver.effort import Effort
 from rxd.receiver.mode import Mode
 from rxd.receiver.report import Placement
 from rxd.scheduling.aside import Aside
@@ -26,7 +27,7 @@ class Lane:
     """It starts work when its rack calls `open`."""
 
     def __init__(
-        self, place: Placement, modes: list[Mode], inverse: Inverse, centre_bin: int, *, detail: bool
+        self, place: Placement, modes: list[Mode], inverse: Inverse, centre_bin: int, *, effort: Effort
     ) -> None:
         self.place, self.inverse, self.centre_bin = place, inverse, centre_bin
         self.listening = Listening(
@@ -34,11 +35,11 @@ class Lane:
             raw=place.channel.raw is not None,
             only_lora=all(mode.waveform.name == "lora" for mode in modes),
         )
-        self._modes, self._detail = modes, detail
+        self._modes, self._effort = modes, effort
         self._dropped_before = 0
         self.blanked_chips = 0
         self._stream = Stream(inverse.hop_chips, Extent(), lambda _block, _out: None)
-        self.jobs = Jobs(place, modes, self._stream, detail=detail)
+        self.jobs = Jobs(place, modes, self._stream, effort=effort)
         self.look_back_samples = -self.jobs.keep_from_chips(0) * place.samples_per_chip
 
     def open(self, extent: Extent, origin_sample: int, executor: ThreadPoolExecutor | None) -> None:
@@ -51,7 +52,10 @@ class Lane:
         self.tuning = self.inverse.tuning(self.centre_bin, inverted=self.place.inverted)
         self._stream = Stream(self.inverse.hop_chips, extent, partial(self.inverse.rebuild, self.tuning))
         aside = Aside(executor) if executor else None
-        self.jobs = Jobs(self.place, self._modes, self._stream, detail=self._detail, aside=aside)
+        self.jobs = Jobs(self.place, self._modes, self._stream, effort=self._effort, aside=aside)
+
+    def set_pace(self, *, hurried: bool) -> None:
+        self.jobs.lane.effort = Effort.GLANCE if hurried else self._effort
 
     @property
     def dropped_alarms(self) -> int:

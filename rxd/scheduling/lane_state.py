@@ -14,6 +14,7 @@ from rxd.receiver.cancellation.screening import Disturbance
 from rxd.receiver.channel_filter.stream import Excerpt, Stream
 from rxd.receiver.coarse_sync.guesses import LOOK_BACK
 from rxd.receiver.detection.detector import Alarm
+from rxd.receiver.effort import Effort
 from rxd.receiver.mode import Mode
 from rxd.receiver.report import Placement
 from rxd.records import Burst, Outcome
@@ -70,14 +71,14 @@ class Claim(NamedTuple):
 
 class LaneState:
     def __init__(
-        self, place: Placement, modes: Sequence[Mode], stream: Stream, *, detail: bool, aside: Aside | None
+        self, place: Placement, modes: Sequence[Mode], stream: Stream, *, effort: Effort, aside: Aside | None
     ) -> None:
         self.aside = aside  # runs heavy decoding on another thread, in a live receiver
-        self.place, self.stream, self.excised, self.detail = place, stream, Excised(stream), detail
+        self.place, self.stream, self.excised, self.effort = place, stream, Excised(stream), effort
         sfs = sorted({mode.waveform.sf for mode in modes})
         self.modes = {sf: [mode for mode in modes if mode.waveform.sf == sf] for sf in sfs}
         self.longest_symbol_chips = 1 << sfs[-1]
-        self.look_back_windows = _DETAIL_LOOK_BACK if detail else LOOK_BACK
+        self.look_back_windows = _DETAIL_LOOK_BACK if effort is Effort.DETAILED else LOOK_BACK
         self.neighbours: list[LaneState] = []  # lanes whose channels overlap this one
 
         self.now_chips = 0  # No job sees beyond this.
@@ -93,6 +94,11 @@ class LaneState:
         self.last_confirmed: dict[int, tuple[float, float]] = {}  # by SF: the data of the last good frame
         self.subtracted: deque[tuple[int, int]] = deque(maxlen=_REMEMBERED_BURSTS)  # spans in chips
         self.results: list[tuple[float, Burst]] = []
+
+    @property
+    def cancels(self) -> bool:
+        """Whether it subtracts, excises and searches again."""
+        return self.effort is not Effort.GLANCE
 
     def queue(self, content: Lead | Disturbance) -> None:
         """What falls due together is ranked by content, since the order of arrival depends on the blocks."""

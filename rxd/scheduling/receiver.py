@@ -15,6 +15,7 @@ from rxd.receiver.channel_filter.grid import share_grids
 from rxd.receiver.channel_filter.inverse import Inverse
 from rxd.receiver.decoding.lora.reading import Lora
 from rxd.receiver.decoding.psk_css import PskCss
+from rxd.receiver.effort import Effort
 from rxd.receiver.mode import Mode
 from rxd.receiver.report import Placement
 from rxd.records import Burst, Outcome
@@ -46,7 +47,7 @@ def modes_of(channel: Channel) -> dict[bool, list[Mode]]:
 
 
 def _make_lanes(
-    channels: Sequence[Channel], sample_rate_hz: float, center_hz: float, *, detail: bool
+    channels: Sequence[Channel], sample_rate_hz: float, center_hz: float, *, effort: Effort
 ) -> list[Lane]:
     bases = share_grids(channel.bandwidth_hz for channel in channels)
     channelizers = {hz: Channelizer(sample_rate_hz, hz) for hz in set(bases.values())}
@@ -57,7 +58,7 @@ def _make_lanes(
         centre, error_hz = inverse.tune(channel.frequency_hz - center_hz)
         for inverted, modes in lanes_of(replace(channel, frequency_hz=0.0)).items():
             place = Placement(index, channel, inverted, error_hz, sample_rate_hz / channel.bandwidth_hz)
-            lanes.append(Lane(place, modes, inverse, centre, detail=detail))
+            lanes.append(Lane(place, modes, inverse, centre, effort=effort))
     return lanes
 
 
@@ -76,16 +77,17 @@ class Receiver:
         center_hz: float = 0.0,
         *,
         workers: int = 1,
-        detail: bool = False,
+        effort: Effort = Effort.FULL,
         keep_copies: bool = False,
         live: bool = False,
     ) -> None:
         for channel in channels:
             check_channel(channel, sample_rate_hz, center_hz)
-        lanes = _make_lanes(channels, sample_rate_hz, center_hz, detail=detail)
+        lanes = _make_lanes(channels, sample_rate_hz, center_hz, effort=effort)
         groups = [[lanes[i] for i in group] for group in group_lanes([lane.place for lane in lanes])]
         count = max(1, min(workers, len(groups))) if sys.platform == "linux" else 1
         self.position = self._origin = self._ordered_sample = self._tidied_sample = 0
+        self.hurried = False  # Set this while the stream cannot wait for the defences against bad air.
         self._step = max(1, min(_ORDER_SAMPLES, round(_ORDER_S * sample_rate_hz)))
         self._channelizers = list(dict.fromkeys(lane.inverse.channelizer for lane in lanes))
         self._reserve_histories(lanes, count)
@@ -160,9 +162,8 @@ class Receiver:
         if self.position - self._tidied_sample >= self._step:
             self._tidied_sample = self.position
             expiring = {hz: self.position - look_back for hz, look_back in self._look_backs.items()}
-        self._workers.send(
-            Order({each.bandwidth_hz: each.block_count for each in self._channelizers}, expiring, cut)
-        )
+        stop_blocks = {each.bandwidth_hz: each.block_count for each in self._channelizers}
+        self._workers.send(Order(stop_blocks, expiring, cut, self.hurried))
         self._collect(everything=cut is not None)
 
     def _collect(self, *, everything: bool) -> None:

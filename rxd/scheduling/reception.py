@@ -14,6 +14,7 @@ from rxd.receiver.cancellation.subtraction import Replica, hides_another, measur
 from rxd.receiver.channel_filter.stream import Excerpt, View
 from rxd.receiver.coarse_sync.preamble import count_up_chirps
 from rxd.receiver.contract import Reading, Task
+from rxd.receiver.effort import Effort
 from rxd.receiver.report import report
 from rxd.records import Burst, Outcome
 from rxd.scheduling import clearing
@@ -102,7 +103,8 @@ class Reception:
                 break
         if hearing and self._is_news(hearing):
             self._publish(hearing)
-            self._clear_away(hearing)
+            if lane.cancels:
+                self._clear_away(hearing)
 
     def _clear_away(self, hearing: Hearing) -> None:
         burst, values = hearing.burst, hearing.reading.values
@@ -144,7 +146,7 @@ class Reception:
         if burst is None or self._is_repeat(burst.sighting()):
             return None
         up_count = count_up_chirps(burst.demodulator.lock, burst.excerpt.samples())
-        if view is self.lane.stream and burst.has_header and _is_dominant(burst):
+        if view is self.lane.stream and self.lane.cancels and burst.has_header and _is_dominant(burst):
             clearing.claim(self, burst)
         reading = yield from self._follow(burst.excerpt, self._read(burst))
         if reading.values is None:
@@ -154,7 +156,9 @@ class Reception:
     def _lock(self, view: View) -> Work[LockedBurst | None]:
         excerpt = Excerpt(view, self.keep_from_chips, self.keep_from_chips)
         modes, receiver = self.lane.modes[self.sf], self.lane.place.channel.receiver
-        return self._follow(excerpt, Attempt(self.alarm, excerpt).synchronise(modes, receiver))
+        return self._follow(
+            excerpt, Attempt(self.alarm, excerpt, self.lane.effort).synchronise(modes, receiver)
+        )
 
     def _follow(self, excerpt: Excerpt, work: Work[Result]) -> Work[Result]:
         """Run `work`, and extend its excerpt as far as it asks. The excised view lags behind the stream."""
@@ -293,7 +297,9 @@ class Reception:
         lane.published.append(burst.sighting())
         if _is_confirmed(reading):
             lane.last_confirmed[self.sf] = burst.start_chips, burst.stop_chips
-        record = report(burst, reading, up_count, lane.place, detail=lane.detail, error=error)
+        record = report(
+            burst, reading, up_count, lane.place, detail=lane.effort is Effort.DETAILED, error=error
+        )
         if not error and max(lane.blanked_until_chips, lane.search_until_chips) > burst.span_chips[0]:
             record = self._with_interference(record, hearing)
         lane.results.append((lane.place.sample_of(lane.now_chips), record))

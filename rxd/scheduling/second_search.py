@@ -27,7 +27,7 @@ class SecondSearch:
         lane, sf = self.lane, self.sf
         detector = Detector(sf, self.reached_chips >> sf, also_early=lane.place.channel.raw is not None)
         chips = Chips(self.reached_chips)
-        while self.reached_chips < (end := lane.search_until_chips + (_TAIL_WINDOWS << sf)):
+        while lane.cancels and self.reached_chips < (end := lane.search_until_chips + (_TAIL_WINDOWS << sf)):
             stop = min(self.reached_chips + max(_STEP_CHIPS, 2 << sf), end)
             yield from self._wait_for(stop)
             chips.follow(lane.excised, detector.window << sf, stop)

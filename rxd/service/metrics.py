@@ -62,6 +62,7 @@ class _StatusCollector(Collector):
             if status[field] is not None:
                 yield GaugeMetricFamily(f"rxd_{name}", meaning, status[field])
         yield CounterMetricFamily("rxd_blanked_seconds", "Signal zeroed as impulses", status["blanked_s"])
+        yield CounterMetricFamily("rxd_hurried_seconds", "Signal decoded in a hurry", status["hurried_s"])
         if link := status["link"]:
             yield GaugeMetricFamily(
                 "rxd_link_lag_seconds", "How long samples waited on the network", link["lag_s"]

@@ -55,6 +55,7 @@ def status_fields(
         "detections_dropped": pipeline.dropped_alarms if pipeline else 0,
         "load": round(pipeline.busy_s / pipeline.decoded_s, 4) if pipeline and received else 0.0,
         "backlog_s": round(pipeline.ring.backlog / pipeline.sample_rate_hz, 3) if pipeline else 0.0,
+        "hurried_s": round(pipeline.hurried_s, 3) if pipeline else 0.0,
         "noise_floor_dbfs": statistics.median_low(known) if known else None,
         "blanked_share": round(sum(blanked_shares) / max(len(channels), 1), 6),
         "blanked_s": round(sum(blanked_s) / max(len(channels), 1), 6),
@@ -182,6 +183,13 @@ class Monitor:
                 samples_dropped=supervisor.samples_dropped,
                 advice=("raise processing.workers, " if spare else "")
                 + "lower source.sample_rate_hz, or listen to fewer channels, spreading factors or waveforms",
+            )
+        if self._rise("hurried", pipeline.hurried_s):
+            self._warn(
+                "hurried",
+                "the receiver is behind, and skips its defences against fading and interference",
+                hurried_s=round(pipeline.hurried_s, 1),
+                advice="if this recurs, lower source.gain_db or raise processing.workers",
             )
         if self._rise("overflows", supervisor.overflows):
             self._warn(

@@ -27,6 +27,9 @@ LIVE_BLOCK_S = 0.05
 MAX_BACKLOG_SAMPLES = 1 << 25  # 270 MB
 MAX_HISTORY_SAMPLES = 1 << 26
 _IDLE_STEP_S = 0.1
+# Past this share of the backlog that is allowed, the receiver hurries: it is better to lose the frames that
+# need its costly defences than to shed all. Less would give them up for one slow burst. Chosen by hand.
+_HURRY_SHARE = 0.4
 # The ring takes memory for this many blocks until it needs more. Derived: the live page looks back over two.
 _USUAL_BACKLOG_BLOCKS = 4
 # Derived: a burst can come this many blocks late while several workers catch up. With one it is one block.
@@ -73,7 +76,6 @@ class Pipeline:
         center_hz: float = 0.0,
         *,
         workers: int = 1,
-        detail: bool = False,
         buffering: Buffering = Buffering(),
         start_sample: int = 0,
     ) -> None:
@@ -81,7 +83,6 @@ class Pipeline:
         self.sample_rate_hz = sample_rate_hz
         self.center_hz = center_hz
         self.workers = max(min(workers, len(channels)), 1)
-        self._detail = detail
         self._start_sample = start_sample
         self._receiver: Receiver | None = None
         order = block_samples(sample_rate_hz)
@@ -90,7 +91,8 @@ class Pipeline:
         backlog = min(round(buffering.backlog_s * sample_rate_hz), MAX_BACKLOG_SAMPLES)
         lag = order * (_WORKERS_LAG_BLOCKS if self.workers > 1 else 1) if buffering.history_s else 0
         history = min(round(buffering.history_s * sample_rate_hz) + lag, MAX_HISTORY_SAMPLES)
-        self._shed_above = None if buffering.waits else backlog
+        self._shed_above = math.inf if buffering.waits else backlog
+        self._hurry_above = max(_HURRY_SHARE * self._shed_above, _USUAL_BACKLOG_BLOCKS * order)
         # A radio goes on writing while the receiver works on one block: leave room for both.
         capacity = max(backlog, self._block) if buffering.waits else backlog + 2 * self._block
         usual = _USUAL_BACKLOG_BLOCKS * order
@@ -100,6 +102,7 @@ class Pipeline:
         # For other threads to read.
         self.busy_s = 0.0  # wall time spent in the receiver
         self.samples_decoded = 0
+        self.hurried_s = 0.0  # of signal that was decoded in a hurry
         self.noise_dbfs: list[float | None] = [None] * len(channels)
         self.blanked_s = [0.0] * len(channels)
         self.dropped_alarms = 0
@@ -117,7 +120,6 @@ class Pipeline:
                 self.sample_rate_hz,
                 self.center_hz,
                 workers=self.workers,
-                detail=self._detail,
                 live=not self.ring.waits,
             )
             if self._start_sample:
@@ -127,8 +129,8 @@ class Pipeline:
     def step(self, *, more_at_hand: bool = False) -> tuple[list[Burst], bool]:
         """Decode the next block, waiting briefly for one. Gives its bursts, and whether more may follow."""
         receiver = self._open_receiver()
-        too_far_behind = self._shed_above is not None and self.ring.backlog > self._shed_above
-        if too_far_behind or time.monotonic() > self._drain_until:
+        receiver.hurried = self.ring.backlog > self._hurry_above
+        if self.ring.backlog > self._shed_above or time.monotonic() > self._drain_until:
             # One long gap cuts the fewest frames. Dropping a little of each block would cut them all.
             self.ring.shed()
         block = self.ring.read(self._least, self._block, _IDLE_STEP_S)
@@ -142,6 +144,7 @@ class Pipeline:
         self.ring.release()
         self.busy_s += time.monotonic() - began
         self.samples_decoded += len(block.samples)
+        self.hurried_s += receiver.hurried * len(block.samples) / self.sample_rate_hz
         self._note_levels(receiver)
         return bursts, True
 
@@ -185,7 +188,6 @@ def decode_recording(
     channels: Sequence[Channel],
     *,
     workers: int = 1,
-    detail: bool = False,
     on_progress: Callable[[Pipeline], None] | None = None,
 ) -> Generator[Burst, None, None]:
     """Every burst of a recording, at full speed and in constant memory.
@@ -193,7 +195,7 @@ def decode_recording(
     `on_progress` is called after each block. The `ring.tail` of its argument is the number of samples done.
     """
     rate_hz, center_hz = recording.sample_rate_hz, recording.center_hz
-    pipeline = Pipeline(channels, rate_hz, center_hz, workers=workers, detail=detail)
+    pipeline = Pipeline(channels, rate_hz, center_hz, workers=workers)
     ring, blocks = pipeline.ring, recording.blocks(pipeline.ring.capacity)
     failure: Exception | None = None
     with closing(pipeline):

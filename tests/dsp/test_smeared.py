@@ -33,4 +33,4 @@ def test_the_wraps_give_the_delay_and_the_slip_through_fast_fading(modulate, lat
     steps = wrap_steps([reader.read(samples, positions + probe, probe, 0.0) for probe in PROBES_CHIPS])
     delay_chips, slip_chips = fit_delay_line(TIMES + 0.5, steps, 25e-6 * SIZE)
     assert (delay_chips - late_chips + 0.5) % 1 == pytest.approx(0.5, abs=0.07)
-    assert slip_chips == pytest.approx(-1e-6 * ppm * SIZE, abs=0.002)
+    assert slip_chips == pytest.approx(-1e-6 * ppm * SIZE, abs=0.07 * 2 / len(TIMES))

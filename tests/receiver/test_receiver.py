@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 
 from benchmarks import crowding, link
 from rxd import Channel, LoraHeader, LoraOptions, Outcome, RawFormat, decode
-from rxd.scheduling import Receiver, jobs, lane
+from rxd.receiver.detection.detector import Detectors
+from rxd.scheduling import Receiver, jobs
 from rxd.transmit import Impairments, add_noise, lora_frame, psk_css_frame, raw_burst, render
 from rxd.waveforms import psk_css
 from rxd.waveforms.lora import coding as lora_coding
@@ -259,13 +260,13 @@ def test_raw_bursts_of_any_shape_even_when_zeros_prolong_the_preamble(raw, first
 
 @pytest.mark.parametrize("early", range(3, 9))
 def test_a_premature_alarm_does_not_shift_a_raw_burst(monkeypatch, early):
-    scan = lane.Detector.scan
+    scan = Detectors.scan
 
     def twice(detector, *chips):
         alarms = scan(detector, *chips)
-        return alarms + [replace(alarm, window=alarm.window - early, lag=0) for alarm in alarms]
+        return alarms + [(lane, replace(alarm, window=alarm.window - early, lag=0)) for lane, alarm in alarms]
 
-    monkeypatch.setattr(lane.Detector, "scan", twice)
+    monkeypatch.setattr(Detectors, "scan", twice)
     tally = link.run(link.raw_link(7, 1, symbols=24), -7.5, 60, seed=1)
     assert max(abs(burst.data_start_sample - sent.data_start_sample) for sent, burst in tally.pairs) < 1
     assert tally.extra == 0
@@ -349,11 +350,11 @@ def test_a_flood_of_headers_is_bounded_and_starves_nobody():
         flood[2_000_000 : 2_000_000 + len(frame)] += frame
     add_noise(flood, 1.0, np.random.default_rng(0))
     receiver, bursts = Receiver([Channel(-100e3), Channel(100e3)], 500e3), []
-    flooded = receiver._workers._bank._taps[0].lane
+    flooded = receiver._workers._bank._lanes[0]
     for block in np.array_split(flood, 40):
         bursts += receiver.feed(block)
         assert sum(job.sf == 7 for job in flooded.jobs.lane.receptions) <= jobs.MOST_ATTEMPTS
-        assert flooded._stream._limit * 8 < 10e6
+        assert sum(each.rows.nbytes for each in flooded._stream._stretches) < 20e6
     assert [burst.channel_index for burst in bursts if burst.packet] == [0, 1]
     assert sum(burst.outcome == Outcome.OVERLOADED for burst in bursts) > 300
 

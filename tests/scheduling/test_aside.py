@@ -40,8 +40,11 @@ def test_a_stuck_decoder_holds_up_no_other_frame_and_what_it_cannot_take_is_coun
         assert [burst.packet.payload for burst in bursts if burst.packet] == [b"beside"] * 3
         assert [burst.outcome for burst in bursts if not burst.packet] == [Outcome.GAVE_UP]
         free.set()
-        receiver._workers._bank._executor.submit(int).result()
-        assert [burst.packet.payload for burst in receiver.feed(air[-100_000:])] == [PAYLOAD] * 2
+        late = []
+        for _ in range(5):  # Each pass of the decoder is a task.
+            receiver._workers._bank._executor.submit(int).result()
+            late += receiver.feed(air[-100_000:])
+        assert [burst.packet.payload for burst in late] == [PAYLOAD] * 2
     finally:
         free.set()
         receiver.close()

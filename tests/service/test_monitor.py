@@ -81,3 +81,9 @@ def test_a_receiver_that_has_stopped_is_not_said_to_keep_up(supervisor, monkeypa
     later = time.monotonic() + 6
     monkeypatch.setattr(monitor_module, "time", SimpleNamespace(monotonic=lambda: later))
     assert review(monitor, supervisor) == ["overloaded"]
+
+
+def test_hurrying_is_counted_and_warned_of(supervisor):
+    monitor = Monitor(supervisor, [Channel()])
+    supervisor.stream.pipeline.hurried_s += 0.25
+    assert (review(monitor, supervisor), monitor.fields()["hurried_s"]) == (["hurried"], 0.25)

@@ -1,5 +1,6 @@
 import threading
 import tracemalloc
+from contextlib import closing
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +12,9 @@ from rxd.records import Outcome
 from rxd.scheduling import warm_up
 from rxd.service.pipeline import Buffering, Pipeline, block_samples, decode_recording
 from rxd.sources.base import Block
+from rxd.transmit import lora_frame
 from tests.support.scene import CENTER_HZ, FREQUENCY_HZ
+from tests.support.signals import Sent, on_air
 
 CHANNELS = [Channel(FREQUENCY_HZ, sfs=(7, 8)), Channel(FREQUENCY_HZ - 130e3, sfs=(7,))]
 
@@ -133,3 +136,22 @@ def test_a_burst_is_still_in_the_history_when_it_comes_late(scene, workers):
     pipeline.close()
     assert len(kept) > len(scene.frames)
     assert all(kept)
+
+
+@pytest.mark.parametrize(("step_s", "heard"), [(0.1, [b"strong", b"weak"]), (2.0, [b"strong"])])
+def test_a_live_receiver_gives_up_subtraction_only_while_it_is_behind(step_s, heard):
+    pair = on_air(
+        250e3,
+        Sent(lora_frame(b"strong", 9), snr_db=30),
+        Sent(lora_frame(b"weak", 7), start_s=0.08, snr_db=0),
+        least_s=2,
+    )
+    pipeline, bursts = Pipeline([Channel()], 250e3, buffering=Buffering(3.0, waits=False)), []
+    with closing(pipeline):
+        for each_s in (step_s, 0.1):  # The second pair comes after the receiver has caught up.
+            for block in np.array_split(pair, round(2 / each_s)):
+                pipeline.ring.write(block)
+                while pipeline.ring.backlog:
+                    bursts += pipeline.step()[0]
+    assert [burst.packet.payload for burst in bursts if burst.packet] == [*heard, b"strong", b"weak"]
+    assert pipeline.hurried_s == pytest.approx(0.8 * (step_s > 1), abs=0.13)

@@ -13,6 +13,7 @@ from rxd.diagnose.search.signals import HEADER_SYMBOLS, Framing, carrier_hz, sym
 from rxd.diagnose.search.symbols import Symbols
 from rxd.diagnose.streams import Stream
 from rxd.receiver.decoding.lora.blocks import decode_block
+from rxd.receiver.effort import Effort
 from rxd.waveforms.lora import coding
 from rxd.waveforms.lora.layout import Span, first_span
 
@@ -87,7 +88,7 @@ def _raw_framing(stream: Stream, symbols: Symbols) -> Framing | None:
         int(burst.start_sample - _AROUND_SYMBOLS * symbol),
         int(burst.data_start_sample + (count + _AROUND_SYMBOLS) * symbol),
     )
-    heard = list(listen(stream, [channel], mirrored=burst.inverted, within=within, detail=True))
+    heard = list(listen(stream, [channel], mirrored=burst.inverted, within=within, effort=Effort.DETAILED))
     detail = next((each.detail for each in heard if each.packet), None)
     if detail is None:
         return None

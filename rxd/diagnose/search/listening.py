@@ -8,6 +8,7 @@ from rxd.channel import Channel, check_channel
 from rxd.config.channel import MIN_BANDWIDTH_HZ
 from rxd.diagnose.streams import Excerpt, Stream, Swapped, numbered
 from rxd.errors import InputError
+from rxd.receiver.effort import Effort
 from rxd.records import Burst
 from rxd.scheduling import Receiver
 
@@ -44,7 +45,7 @@ def listen(
     mirrored: bool = False,
     within: range | None = None,
     workers: int = 1,
-    detail: bool = False,
+    effort: Effort = Effort.FULL,
 ) -> Iterator[Burst]:
     """The bursts on `channels`, in the whole stream or among the samples numbered `within`.
 
@@ -57,7 +58,7 @@ def listen(
         return
     if mirrored:
         images = [replace(each, frequency_hz=2 * center_hz - each.frequency_hz) for each in channels]
-        bursts = listen(Swapped(stream), images, within=within, workers=workers, detail=detail)
+        bursts = listen(Swapped(stream), images, within=within, workers=workers, effort=effort)
         yield from (_mirrored(burst, center_hz) for burst in bursts)
         return
     if within is not None:
@@ -66,7 +67,7 @@ def listen(
     if (stream.total_samples or 0) < _LEAST_SHARED_SAMPLES:
         workers = 1
     receiver = Receiver(
-        channels, stream.sample_rate_hz, center_hz, workers=workers, detail=detail, keep_copies=True
+        channels, stream.sample_rate_hz, center_hz, workers=workers, effort=effort, keep_copies=True
     )
     with closing(receiver):
         if first:

@@ -1,7 +1,8 @@
 """From a recording to its signals.
 
-The receiver listens on a grid of channels over the whole band, and then to any other chirps that can be
-measured. What it hears is sorted into signals. Only the receiver ever says that a signal is there.
+The receiver glances at a grid of channels over the whole band. Then it listens, with all its defences, to any
+chirps that can be measured and have not decoded. What it hears is sorted into signals. Only the receiver ever
+says that a signal is there.
 """
 
 from collections import deque
@@ -18,7 +19,7 @@ from rxd.diagnose.search.framing import find_framing
 from rxd.diagnose.search.ghosts import unexplained, without_ghosts
 from rxd.diagnose.search.grid import grid
 from rxd.diagnose.search.listening import listen
-from rxd.diagnose.search.other_bandwidths import hear_candidates, strays_among
+from rxd.diagnose.search.second_hearing import hear_candidates, merged, strays_among
 from rxd.diagnose.search.signals import (
     Signal,
     carrier_hz,
@@ -30,6 +31,7 @@ from rxd.diagnose.search.signals import (
 )
 from rxd.diagnose.search.symbols import Symbols, read_symbols
 from rxd.diagnose.streams import Stream, Watched
+from rxd.receiver.effort import Effort
 from rxd.records import Burst, Outcome, Tracks
 
 MOST_BURSTS = 5000  # kept from one reading of the recording, which bounds the memory
@@ -38,10 +40,12 @@ _AROUND_BURSTS = 16  # more than the hearings that one frame gives
 _MOST_UNDECODED = 32  # signals without a packet whose symbols are read again
 _SAME_SIGNAL = 1 / 3  # of the bandwidth: carriers this close are heard by one channel
 _MISTUNED = 0.1  # a bandwidth that is off by less than this share may still find a strong preamble
-# Three levels of the SNR in one symbol. The receiver's threshold is at about 9.5 dB.
+# Four levels of the SNR in one symbol. The receiver's threshold is at about 9.5 dB.
+_LEAST_HEADER_DB = 6.0  # no true header can be read below this
 _LEAST_PREAMBLE_DB = 10.0  # the skirts of strong signals raise false preambles up to here
 _CLEAR_SYMBOL_DB = 12.0  # from here a symbol's peak is reliably the highest bin
 _CLEAR_END_DB = 20.0  # from here noise is never taken for one more symbol
+_WHOLLY_COVERED = 0.9  # the share of a burst under another signal that leaves not even its preamble clear
 _METER_WEIGHT = 0.25  # the time of the meter's reading, as a share of one of the receiver's
 _NO_TRACKS = Tracks(np.zeros(0), np.zeros(0), np.zeros(0))
 
@@ -92,8 +96,10 @@ def _is_mistuned(signal: Signal, others: Sequence[Signal]) -> bool:
 def _is_real(signal: Signal, symbols: Symbols) -> bool:
     """Whether a signal without a packet has more to show than a faint preamble, which is easily chance."""
     snr_db = symbol_snr_db(symbols.burst)
-    if signal.headerless:
-        return snr_db > _LEAST_PREAMBLE_DB and symbols.follow_preamble
+    if signal.headerless:  # Another signal on the header counts as noise in the SNR.
+        return symbols.follow_preamble and (snr_db > _LEAST_PREAMBLE_DB or bool(disturbances(symbols.burst)))
+    if snr_db < _LEAST_HEADER_DB:  # Either something struck its data, or it is made of another signal.
+        return symbols.follow_preamble and symbols.burst.conditions.interfered_share < _WHOLLY_COVERED
     return snr_db < _CLEAR_SYMBOL_DB or symbols.follow_preamble
 
 
@@ -170,9 +176,10 @@ def survey(
 
     bursts: list[Burst] = []
     for reading, (channels, mirrored) in enumerate(readings):
-        bursts += _bounded(listen(watched(reading), channels, mirrored=mirrored, workers=workers))
+        heard = listen(watched(reading), channels, mirrored=mirrored, workers=workers, effort=Effort.GLANCE)
+        bursts += _bounded(heard)
     candidates, all_listed = find_candidates(watched(len(readings)), [each for each in bursts if each.packet])
-    signals, all_examined = _real_signals(stream, bursts + hear_candidates(stream, candidates))
+    signals, all_examined = _real_signals(stream, merged(bursts, hear_candidates(stream, candidates), stream))
     strays = strays_among(candidates, [burst for signal in signals for burst in signal.bursts], stream)
     return Survey(signals, strays, all_listed and all_examined)
 
@@ -196,7 +203,7 @@ def census(stream: Stream, found: Survey, workers: int = 1) -> Survey:
     complete = found.complete
     for channels, mirrored in ((upright, False), (swapped, True)):
         for count, burst in enumerate(
-            listen(stream, channels, mirrored=mirrored, workers=workers, detail=True)
+            listen(stream, channels, mirrored=mirrored, workers=workers, effort=Effort.DETAILED)
         ):
             if count == MOST_BURSTS:
                 complete = False

@@ -115,8 +115,8 @@ def _search(
                 _enter(best, score, end, half, total / count)
 
 
-def find_down_chirps(mode: Mode, samples: Samples, ups: UpChirps) -> DownChirps:
-    """The bursts of this mode that the up-chirps may belong to."""
+def find_down_chirps(mode: Mode, samples: Samples, ups: UpChirps, *, far: bool) -> DownChirps:
+    """The bursts of this mode that the up-chirps may belong to. See `guess_bursts` for `far`."""
     size, shape = mode.size, mode.waveform.preamble
     scores = score_ends(shape, ups.scores)
     least = max(scores) - _END_NATS
@@ -124,7 +124,7 @@ def find_down_chirps(mode: Mode, samples: Samples, ups: UpChirps) -> DownChirps:
     end_scores, first_end = np.array(scores[likely[0] : likely[-1] + 1]), FIRST_END + likely[0]
     if ups.strong:  # The up-chirps' scores are clipped, and must still count beside the down-chirps'.
         end_scores *= ups.amplitude**2 / STRONG_ENERGY
-    reach = _STRONG_REACH if ups.strong else _WEAK_REACH
+    centres, reach = ({0.0: 0.0}, _STRONG_REACH) if ups.strong and not far else (_WEAK_CENTRES, _WEAK_REACH)
     search = _DownSearch(
         chirp_count=shape.down_count,
         reach_half_bins=math.ceil(4 * size * reach),
@@ -138,7 +138,7 @@ def find_down_chirps(mode: Mode, samples: Samples, ups: UpChirps) -> DownChirps:
     )
     guesses: list[Guess] = []
     best_score, best_end, largest = 0.0, 0, 0.0
-    for share, rarity_nats in ({0.0: 0.0} if ups.strong else _WEAK_CENTRES).items():
+    for share, rarity_nats in centres.items():
         centre_bins = round(share * size)
         origin_chips, cfo_bins = ups.origin_chips + centre_bins + first_end * size, ups.cfo_bins + centre_bins
         spectra = read_half_steps(mode, samples, origin_chips + gap_chips, window_count, cfo_bins, DOWN)

@@ -31,11 +31,14 @@ def windows_needed(modes: Sequence[Mode]) -> int:
     return AFTER + 2 + max(0, *after_the_run)
 
 
-def guess_bursts(modes: Sequence[Mode], samples: Samples, ups: UpChirps) -> list[Guess]:
-    """The steady bursts that a run of up-chirps may belong to, likeliest first."""
+def guess_bursts(modes: Sequence[Mode], samples: Samples, ups: UpChirps, *, far: bool) -> list[Guess]:
+    """The steady bursts that a run of up-chirps may belong to, likeliest first.
+
+    A strong burst with a large carrier offset is left to the wide search, unless `far`.
+    """
     guesses: list[Guess] = []
     for mode in sorted(modes, key=lambda mode: mode.waveform.preamble.down_count):  # the cheapest first
-        guesses += (found := find_down_chirps(mode, samples, ups)).guesses
+        guesses += (found := find_down_chirps(mode, samples, ups, far=far)).guesses
         if ups.strong and found.amplitude > _SURE_SHARE * ups.amplitude:
             break
     guesses.sort(key=lambda guess: -guess.score)

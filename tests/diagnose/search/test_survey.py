@@ -116,7 +116,8 @@ def test_progress_only_rises_and_ends_at_the_whole():
 def test_a_late_signal_is_found_after_the_limit_on_bursts(monkeypatch):
     monkeypatch.setattr(survey_module, "MOST_BURSTS", 2)
     monkeypatch.setattr(survey_module, "_AROUND_BURSTS", 3)
-    sent = [Sent(frame("lora", 7 + (n == 11), bytes([n, n])), start_s=0.04 * n, snr_db=0) for n in range(12)]
+    # The frames are too weak for the meter, which would hear the dropped ones again.
+    sent = [Sent(frame("lora", 7 + (n == 11), bytes([n, n])), start_s=0.04 * n, snr_db=-9) for n in range(12)]
     found = survey(Memory(on_air(250e3, *sent), 250e3))
     assert [(each.sf, len(each.bursts) < 11) for each in found.signals] == [(7, True), (8, True)]
 

@@ -8,14 +8,16 @@ from rxd.channel import LORA_SPREADING_FACTORS
 from rxd.diagnose.search.bandwidths import STANDARD_HZ, roundest, standard_near
 from rxd.diagnose.search.chirp_meter.candidates import Candidate, Timetable, chirps_of, similar_slopes
 from rxd.diagnose.search.chirp_meter.measure import Chirps
-from rxd.diagnose.search.grid import BANDWIDTHS_HZ, open_channel
+from rxd.diagnose.search.grid import open_channel
 from rxd.diagnose.search.listening import listen, receivable
+from rxd.diagnose.search.signals import carrier_hz
 from rxd.diagnose.streams import Stream
 from rxd.records import Burst
 
 _BEFORE_SYMBOLS, _AFTER_SYMBOLS = 32, 40  # listened to around a candidate's glimpses, which may miss its ends
 _LEAST_GLIMPSES = 6  # for chirps without a frame to be worth a mention
 _SAME_BAND = 0.6  # of the bandwidth: how far a measured centre may lie from a burst's carrier
+_SAME_CARRIER = 0.1  # of the bandwidth: two hearings of one burst agree far better, and an alias is at 0.5
 _HARMONIC_DB = 6.0  # chirps this much weaker than a burst on the air may come from its clipping
 _SLOPE_DOUBT = 1e-3  # relative, of a bandwidth that is worked out from a slope alone
 _CLOCK_DOUBT = 1.2e-4  # relative: odd bandwidths that agree this well are one, from two crystals
@@ -36,8 +38,8 @@ def _hear(stream: Stream, candidate: Candidate) -> list[Burst]:
     """What each reading of a candidate gives, either way up, until one gives a packet."""
     bursts: list[Burst] = []
     for chirps in _readings(candidate.chirps):
-        if chirps.bandwidth_hz in BANDWIDTHS_HZ or not receivable(chirps.bandwidth_hz, stream.sample_rate_hz):
-            continue  # the grid has listened to the former already
+        if not receivable(chirps.bandwidth_hz, stream.sample_rate_hz):
+            continue
         channel = open_channel(stream, chirps.offset_hz, chirps.bandwidth_hz, (chirps.sf,))
         symbol = round(chirps.symbol_s * stream.sample_rate_hz)
         first, last = candidate.samples[0], candidate.samples[-1]
@@ -69,9 +71,23 @@ def _with_exact_bandwidths(bursts: Sequence[Burst]) -> list[Burst]:
 
 
 def hear_candidates(stream: Stream, candidates: Sequence[Candidate]) -> list[Burst]:
-    """The first few bursts of each candidate whose bandwidth the grid lacks."""
+    """The first few bursts of each candidate, which the receiver hears at its full effort."""
     bursts = _with_exact_bandwidths([burst for each in candidates for burst in _hear(stream, each)])
     return [burst for burst in bursts if receivable(burst.bandwidth_hz, stream.sample_rate_hz)]
+
+
+def merged(glanced: Sequence[Burst], again: Sequence[Burst], stream: Stream) -> list[Burst]:
+    """A failure that was heard again is replaced, since only the second hearing measures what it met."""
+    timetable = Timetable(again, stream.sample_rate_hz)
+
+    def is_replaced(burst: Burst) -> bool:
+        return not burst.packet and any(
+            (other.sf, other.bandwidth_hz, other.inverted) == (burst.sf, burst.bandwidth_hz, burst.inverted)
+            and abs(carrier_hz(other) - carrier_hz(burst)) < _SAME_CARRIER * burst.bandwidth_hz
+            for other in timetable.at(burst.data_start_sample)
+        )
+
+    return [*(burst for burst in glanced if not is_replaced(burst)), *again]
 
 
 def strays_among(candidates: Sequence[Candidate], bursts: Sequence[Burst], stream: Stream) -> list[Chirps]:
