@@ -73,7 +73,7 @@ def _cut_cases(crc):
         where = "anywhere" if last_symbols > 100 else f"in the last {last_symbols} symbols"
         name = f"SF{sf}, {snr_db:+} dB, 1 to 40 samples cut {where}"
         cut = partial(cut_samples, last_symbols=last_symbols)
-        yield _from_air(air.Scene(name, sf, snr_db, lengths=(8, 24), crc=crc, interfere=cut))
+        yield _from_air(air.Scene(name, sf, snr_db, lengths=(8, 24), crc=crc, interfere=cut), share=0.4)
 
 
 def noise():
