@@ -67,18 +67,18 @@ def test_no_slip_near_the_end_gives_a_wrong_payload(crc):
         assert not reading.packet or reading.packet.payload == payload
 
 
-@pytest.mark.parametrize("erased", [(0,), (1, 2, 3), (5, 6, 7), (0, 3, 10, 16, 22), (8, 9)])
+@pytest.mark.parametrize("erased", [(0,), (1, 2, 3), (5, 6, 7), (0, 3, 10, 16, 22)])
 def test_erased_symbols_are_filled_in_the_header_and_the_body(erased):
     symbols = strong(shifts_of())
     symbols.table[list(erased)] = 0
-    reading = symbols.read(SF7)
-    if erased == (
-        8,
-        9,
-    ):  # a block has only one parity symbol, and the CRC alone is too weak to fill the other
-        assert reading.packet is None
-    else:
-        assert reading.packet.payload == PAYLOAD
+    assert symbols.read(SF7).packet.payload == PAYLOAD
+
+
+@pytest.mark.parametrize("erased", [(8, 9, 10), (28, 29, 30)])
+def test_the_crc_alone_is_not_trusted_to_fill_a_block(erased):
+    symbols = strong(shifts_of())
+    symbols.table[list(erased)] = 0
+    assert symbols.read(SF7).packet is None
 
 
 @pytest.mark.parametrize(("place", "error"), [(2, 37), (12, 37), (15, 1)])
