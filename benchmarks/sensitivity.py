@@ -1,6 +1,6 @@
 """The tables and the plot of docs/sensitivity.md.
 
-python -m benchmarks.sensitivity [raw] [lora] [fec] [disturbed] [wrong] [--effort 1.0]
+python -m benchmarks.sensitivity [raw] [lora] [fec] [disturbed] [--effort 1.0]
 
 Everything goes through the whole pipeline, with both waveforms listened for: unknown arrival, ±20 ppm on
 carrier and clock, and a missed burst counted as errors. The real recordings need RXD_RECORDINGS.
@@ -153,17 +153,8 @@ def disturbed(effort):
         )
 
 
-def wrong(effort):
-    """How often a wrong payload passes LoRa's CRC where a tenth of the frames are lost."""
-    for sf, snr_db in ((7, -12.25), (9, -17.65)):
-        tally = run(lora_link(sf), snr_db, round(10_000 * effort), 1)
-        print(
-            f"SF{sf} at {snr_db} dB: {tally.lost} lost and {tally.wrong} wrong of {tally.frames}", flush=True
-        )
-
-
 def main():
-    parts = {part.__name__: part for part in (raw, lora, fec, disturbed, wrong)}
+    parts = {part.__name__: part for part in (raw, lora, fec, disturbed)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="|".join(parts))
     parser.add_argument("--effort", type=float, default=1.0, help="scales the number of trials")

@@ -1,32 +1,35 @@
 """The tables of docs/speed.md, in about five minutes.
 
-python -m benchmarks.speed [band] [gateway] [start] [sizing] [--against OTHER_TREE] [--write]
+python -m benchmarks.speed [band] [gateway] [start] [sizing] [frames] [--against OTHER_TREE]
 
 With --against, another version of rxd is measured in turn with this one, and each ratio is taken within a
-round. With --write, each table replaces the one between its markers in docs/speed.md.
+round.
 """
 
 import argparse
-import re
 import tempfile
+import time
 import tomllib
 from collections import Counter
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from statistics import median
 
-from benchmarks import latency
+import numpy as np
+
+from benchmarks import air, latency
 from benchmarks.band_scene import SFS, band_channels, write_band
 from benchmarks.gateway import gateway_floor_cores
 from benchmarks.scene import write_scene
 from benchmarks.usage import fft_floor_cores, replay, spread
+from benchmarks.wrong_payloads import cut_samples
+from rxd import decode
 from rxd.config import load_config
 from rxd.recordings import open_recording
 from rxd.service.load import estimate_load
 from rxd.service.pipeline import load_receiver
 
 ROOT = Path(__file__).parents[1]
-PAGE = ROOT / "docs" / "speed.md"
 
 
 def band_floor_cores():
@@ -42,6 +45,13 @@ def version_of(tree):
 
 def table(head, rows):
     return "".join(f"| {' | '.join(row)} |\n" for row in (head, ["---"] * len(head), *rows))
+
+
+def _frame_ms(scene, count):
+    samples = np.concatenate([trial.samples for trial in air.trials(scene, count, seed=1)])
+    began_s = time.process_time()
+    decode(samples, scene.samples_per_chip * scene.bandwidth_hz)
+    return 1e3 * (time.process_time() - began_s) / count
 
 
 class Bench:
@@ -145,26 +155,34 @@ class Bench:
         ]
         return table([*head, "`rxd check` says"], rows)
 
+    def frames(self):
+        """CPU time for each frame, on one channel that listens for everything."""
+        rows = []
+        for name, snr_db, options in (
+            ("At 0 dB", 0, {}),
+            ("At +30 dB", 30, {}),
+            ("Fading at 20 Hz, +5 dB", 5, {"doppler_hz": 20}),
+            ("Broken by lost samples, +5 dB", 5, {"interfere": partial(cut_samples, last_symbols=30)}),
+        ):
+            scenes = {count: air.Scene(name, sf, snr_db, **options) for sf, count in ((7, 60), (12, 8))}
+            rows.append([name, *(f"{_frame_ms(scene, count):.0f} ms" for count, scene in scenes.items())])
+        return table(["A frame of 20 to 40 bytes", "SF7", "SF12"], rows)
+
     def _quiet_gateway(self):
         return write_scene(self.folder, "quiet", seconds=15.0)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("parts", nargs="*", default=["band", "gateway", "start", "sizing"])
+    parser.add_argument("parts", nargs="*", default=["band", "gateway", "start", "sizing", "frames"])
     parser.add_argument("--against", type=Path, metavar="OTHER_TREE")
     parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--write", action="store_true")
     args = parser.parse_args()
     load_receiver(print)
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(folder, args.against, args.rounds)
         for part in args.parts:
-            text = getattr(bench, part)()
-            print(f"{part}:\n{text}", flush=True)
-            if args.write:
-                markers = rf"(?s)(<!-- {part} -->\n).*?(<!-- end -->)"
-                PAGE.write_text(re.sub(markers, rf"\g<1>{text}\g<2>", PAGE.read_text(), count=1))
+            print(f"{part}:\n{getattr(bench, part)()}", flush=True)
 
 
 if __name__ == "__main__":
