@@ -16,6 +16,7 @@ import scipy.fft
 from rxd.arrays import Floats, Ints, Samples
 from rxd.dsp.chirps import Transmission, phasors
 from rxd.receiver.attempt import LockedBurst
+from rxd.receiver.channel_filter.inverse import response
 from rxd.receiver.channel_filter.stream import Excerpt
 from rxd.receiver.fine_sync.demodulator import Demodulator
 from rxd.receiver.report import Placement
@@ -34,7 +35,6 @@ _PIECE_ENERGY, _SHORTEST_PIECE_CHIPS = 100.0, 256
 _BATCH_CHIPS = 8192  # rebuilt at once, which keeps the work in the cache
 # On another channel, one gain serves this many chips, and the filter runs this far beyond a batch.
 _OTHER_PIECE_CHIPS, _FILTER_MARGIN_CHIPS = 512, 64
-_FLAT_TO = 0.875  # of the bandwidth: where the channel filter begins to fall
 
 
 def measured_energy(demodulator: Demodulator) -> float:
@@ -149,9 +149,8 @@ class _Translation(NamedTuple):
         fine = replica.sample(start + chips * (target.samples_per_chip / source.samples_per_chip))
         fine = (fine.conj() if source.inverted else fine) * phasors(chips * (self.offset_hz / target_hz))
         bins = np.rint(np.fft.fftfreq(count, 1 / count)).astype(np.int64)
-        taper = np.clip((np.abs(bins) / (count / 2) - _FLAT_TO) / (1 - _FLAT_TO), 0, 1)
-        response = (np.cos(np.pi / 2 * taper) ** 2 / fineness).astype(np.float32)
-        heard: Samples = scipy.fft.ifft(scipy.fft.fft(fine)[bins] * response)
+        gains = (response(bins / (count / 2), samples_per_chip=2) / fineness).astype(np.float32)
+        heard: Samples = scipy.fft.ifft(scipy.fft.fft(fine)[bins] * gains)
         heard = heard[margin:][: 2 * (stop_chips - start_chips)]
         return heard.conj() if target.inverted else heard
 
