@@ -23,17 +23,19 @@ lint: .venv/installed-dev
 	$(BIN)/mypy
 
 # These three are too slow for CI: see docs/deploy.md.
+DEPLOY_ENV = PYTHON="$(abspath $(BIN))/python" RXD_RECORDINGS="$(RXD_RECORDINGS)"
+
 test-arm64: .venv/installed-dev
 	@$(call apt,mmdebstrap qemu-user-static binutils-aarch64-linux-gnu)
-	$(SUDO) env RXD_RECORDINGS="$(RXD_RECORDINGS)" bash tests/deploy/arm64.sh
+	$(SUDO) env $(DEPLOY_ENV) bash tests/deploy/arm64.sh
 
 test-older-x86: .venv/installed-dev
-	@$(call apt,qemu-user-static)
-	bash tests/deploy/older_x86.sh
+	@$(call apt,qemu-user-static binutils-x86-64-linux-gnu)
+	env $(DEPLOY_ENV) bash tests/deploy/older_x86.sh
 
 test-systemd: .venv/installed-dev
 	@$(call apt,mmdebstrap systemd-container)
-	$(SUDO) bash tests/deploy/systemd.sh
+	$(SUDO) env $(DEPLOY_ENV) bash tests/deploy/systemd.sh
 
 system-packages:
 	@$(call apt,$(shell cat apt-packages.txt))

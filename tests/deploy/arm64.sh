@@ -5,6 +5,15 @@
 need_recordings
 root=$WORK/root
 
+# These test the kernels and the real recordings. Statistical tests of whole frames are too slow to emulate.
+TESTS=(
+    tests/dsp
+    tests/receiver/{channel_filter,coarse_sync,detection,fine_sync}
+    tests/receiver/cancellation/test_screening.py
+    tests/receiver/decoding/{ldpc/test_kernels.py,lora/test_blocks.py}
+    tests/receiver/test_recordings.py::test_every_real_frame_decodes_once
+)
+
 # Unless the host has registered the emulator, that is done in a namespace, which needs Linux 6.7.
 # qemu-user shows the host's /proc/cpuinfo, so numba must be told the core too.
 emulated() {
@@ -46,8 +55,8 @@ if [ $# -gt 0 ]; then
     emulated pytest -q "$@"
 else
     emulated python -m tests.deploy.packets >"$WORK/arm64.txt"
-    "$PYTHON" -m tests.deploy.packets >"$WORK/native.txt"
+    RXD_CACHE_DIR=$WORK/native-cache "$PYTHON" -m tests.deploy.packets >"$WORK/native.txt"
     same_packets "$WORK/native.txt" "$WORK/arm64.txt"
-    emulated pytest -v tests/dsp tests/receiver/*/ tests/receiver/test_recordings.py
+    emulated pytest -v "${TESTS[@]}"
 fi
 "$PYTHON" -m tests.deploy.machine_code neon "$root/var/cache/rxd"

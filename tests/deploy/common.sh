@@ -25,6 +25,7 @@ download_wheels() {
 
 # same_packets FILE FILE: two outputs of `tests.deploy.packets`.
 same_packets() {
+    [ -s "$1" ] || { echo "no packets in $1" >&2; exit 1; }
     diff "$1" "$2"
     echo "$(wc -l <"$2") packets, the same in $(basename "$1") and $(basename "$2")"
 }

@@ -1,6 +1,6 @@
 """Disassembles the kernels in a cache, and checks that vector code stayed vector code.
 
-python -m tests.deploy.machine_code neon|sse|avx2 CACHE_FOLDER
+python -m tests.deploy.machine_code neon|sse CACHE_FOLDER
 """
 
 import pickletools
@@ -16,7 +16,6 @@ from llvmlite import binding
 TARGETS = {
     "neon": ("aarch64-linux-gnu-objdump", r"\tf(?:add|sub|mul|ml[as])\tv\d+\.4s"),
     "sse": ("x86_64-linux-gnu-objdump", r"\t(?:add|sub|mul)ps .*%xmm"),
-    "avx2": ("x86_64-linux-gnu-objdump", r"\tv(?:add|sub|mul|fn?m(?:add|sub)\d+)ps .*%ymm"),
 }
 # The same arithmetic in LLVM's portable code, on vectors as wide as those of `rxd.dsp.simd`.
 PORTABLE = r"= f(?:add|sub|mul) [a-z ]*<(?:8|16) x float>"
