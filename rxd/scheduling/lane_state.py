@@ -91,7 +91,7 @@ class LaneState:
         self.searches: dict[int, SecondSearch] = {}  # by spreading factor
         self.claims: list[Claim] = []
         self.published: deque[Sighting] = deque(maxlen=_REMEMBERED_BURSTS)
-        self.last_confirmed: dict[int, tuple[float, float]] = {}  # by SF: the data of the last good frame
+        self.last_alone: dict[int, tuple[float, float]] = {}  # by SF: the last good frame's data, if alone
         self.subtracted: deque[tuple[int, int]] = deque(maxlen=_REMEMBERED_BURSTS)  # spans in chips
         self.results: list[tuple[float, Burst]] = []
 

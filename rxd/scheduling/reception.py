@@ -103,21 +103,22 @@ class Reception:
                 break
         if hearing and self._is_news(hearing):
             self._publish(hearing)
-            if lane.cancels:
-                self._clear_away(hearing)
+            self._clear_away(hearing)
 
     def _clear_away(self, hearing: Hearing) -> None:
         burst, values = hearing.burst, hearing.reading.values
         if values is None or burst.excerpt.stream is self.lane.excised:
             return  # Under something louder, its gains cannot be fitted well enough to subtract it.
-        if self._overlaps_another(burst) or hides_another(burst.demodulator, values):
+        hides = hides_another(burst.demodulator, values)
+        if _is_confirmed(hearing.reading) and not hides:
+            self.lane.last_alone[self.sf] = burst.start_chips, burst.stop_chips
+        if self.lane.cancels and (hides or self._overlaps_another(burst)):
             clearing.subtract(self, burst, Replica.of(burst, values, hearing.up_count))
 
     def _is_anothers_data(self) -> Work[bool]:
         """Repeated shifts in a frame's data raise alarms too, so those wait for a frame that ends soon.
 
-        If that frame decodes, the alarm is dropped: were a true preamble under it, it would be subtracted,
-        and the second search would raise the alarm again.
+        The alarm is dropped if that frame decodes from the untouched stream, and shows no second peak.
         """
         size = 1 << self.sf
         chip, patience = self.alarm.window * size, self.alarm.raised_at_chips + _PATIENCE_SYMBOLS * size
@@ -135,7 +136,7 @@ class Reception:
             and covers(rival.start_chips, rival.stop_chips)
         ]:
             yield max(self.lane.now_chips, min(waits)) + 1
-        return covers(*self.lane.last_confirmed.get(self.sf, (0, -math.inf)))
+        return covers(*self.lane.last_alone.get(self.sf, (0, -math.inf)))
 
     # One attempt
 
@@ -295,8 +296,6 @@ class Reception:
     def _publish(self, hearing: Hearing, error: str | None = None) -> None:
         lane, (burst, reading, up_count) = self.lane, hearing
         lane.published.append(burst.sighting())
-        if _is_confirmed(reading):
-            lane.last_confirmed[self.sf] = burst.start_chips, burst.stop_chips
         record = report(
             burst, reading, up_count, lane.place, detail=lane.effort is Effort.DETAILED, error=error
         )

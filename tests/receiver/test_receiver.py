@@ -339,6 +339,15 @@ def test_a_busy_band(kind):
     assert crowding.neighbour(kind, 8, seed=3) == 8
 
 
+@pytest.mark.parametrize("difference_db", [20, 30])
+def test_a_strong_frame_that_starts_in_the_last_symbols_of_a_weak_one(difference_db):
+    rng = np.random.default_rng(0)
+    for lag_symbols in np.arange(17, 37, 0.77):
+        senders = [(8, 0, 0, 0), (8, difference_db, lag_symbols * 2**8 / B, 0)]
+        samples, sent = crowding.air_of("lora", senders, rng)
+        assert sent[1] in heard(decode(samples, crowding.RATE_HZ, Channel(sfs=(8,)))), lag_symbols
+
+
 def test_a_flood_of_headers_is_bounded_and_starves_nobody():
     """Each claims the longest frame, and none delivers."""
     claim = render(psk_css_frame(bytes(1023), 7, 1, "fec"), B, 500e3, Impairments(-100e3)).samples[
