@@ -97,7 +97,7 @@ def moving():
 
 
 def interfered():
-    return (_from_interference(name, scene) for name, scene in interference.SCENES.items())
+    return (_from_interference(name, scene) for name, scene in interference.CLASHES.items())
 
 
 def no_crc():
