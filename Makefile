@@ -13,7 +13,7 @@ demo: .venv/installed
 
 # The kernels are compiled once, before the test processes would each do it.
 test: system-packages .venv/installed-dev
-	$(BIN)/python -c 'from rxd.scheduling import warm_up; warm_up()'
+	$(BIN)/python -c 'from rxd.scheduling import warm_up; warm_up(cores=2)'
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/installed-dev
