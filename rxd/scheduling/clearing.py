@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from rxd.receiver.attempt import LockedBurst
 from rxd.receiver.cancellation.subtraction import Replica, subtract_elsewhere
-from rxd.scheduling.lane_state import Claim, LaneState
+from rxd.scheduling.lane_state import Claim, LaneState, Span
 from rxd.scheduling.second_search import search
 
 if TYPE_CHECKING:
@@ -30,8 +30,13 @@ def has_claim(reception: "Reception", lane: LaneState) -> bool:
 
 
 def release(reception: "Reception") -> None:
-    for lane in (reception.lane, *reception.lane.neighbours):
-        lane.claims = [each for each in lane.claims if each.reception is not reception]
+    """End its claims. A search that was waiting for the burst's end need wait no longer."""
+    home = reception.lane
+    for lane in (home, *home.neighbours):
+        if has_claim(reception, lane):
+            lane.claims = [each for each in lane.claims if each.reception is not reception]
+            for waiting in lane.searches.values():
+                waiting.due_chips = min(waiting.due_chips, lane.chips_of(home, home.now_chips) + 1)
 
 
 def subtract(reception: "Reception", burst: LockedBurst, replica: Replica) -> None:
@@ -61,7 +66,7 @@ def _hears_too(lane: LaneState, home: LaneState, burst: LockedBurst) -> bool:
 
 def _listen_again(lane: LaneState, start_chips: int, stop_chips: int) -> None:
     """After a subtraction, search the stretch, and let attempts under it start afresh should they fail."""
-    lane.subtracted.append((start_chips, stop_chips))
+    lane.subtracted.append(Span(start_chips, stop_chips))
     lane.excised.forget(start_chips, stop_chips)
     for reception in lane.receptions:
         ended_before = reception.burst is not None and reception.burst.stop_chips <= start_chips

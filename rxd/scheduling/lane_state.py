@@ -28,7 +28,8 @@ if TYPE_CHECKING:
 _DETAIL_LOOK_BACK = 72
 # Windows kept besides the look-back, because an alarm is raised a few windows after the one that it names.
 _ALARM_DELAY_WINDOWS = 6
-# Published bursts that are remembered, so that a second alarm for one is not published too. Chosen by hand.
+# The fewest published bursts and subtractions that are remembered, so that a second alarm for one is not
+# published too. Chosen by hand.
 _REMEMBERED_BURSTS = 64
 # Derived: from a preamble's first chirp until its header is read, 16 up-chirps, 4.25 more chirps and 8 header
 # symbols. A stronger burst that overlaps a failed one has shown itself by then.
@@ -42,6 +43,11 @@ class Cut(NamedTuple):
 
     chip: float
     outcome: Outcome
+
+
+class Span(NamedTuple):
+    start_chips: int
+    stop_chips: int
 
 
 class Lead(NamedTuple):
@@ -90,9 +96,9 @@ class LaneState:
         self.receptions: list[Reception] = []
         self.searches: dict[int, SecondSearch] = {}  # by spreading factor
         self.claims: list[Claim] = []
-        self.published: deque[Sighting] = deque(maxlen=_REMEMBERED_BURSTS)
+        self.published: deque[Sighting] = deque()
         self.last_alone: dict[int, tuple[float, float]] = {}  # by SF: the last good frame's data, if alone
-        self.subtracted: deque[tuple[int, int]] = deque(maxlen=_REMEMBERED_BURSTS)  # spans in chips
+        self.subtracted: deque[Span] = deque()
         self.results: list[tuple[float, Burst]] = []
 
     @property
@@ -108,6 +114,14 @@ class LaneState:
         else:
             due, rank = content.stop_chips, (-math.inf, 0.0)
         heapq.heappush(self.news, News(due, rank, next(self._arrivals), content))
+
+    def forget_old_bursts(self) -> None:
+        """None is forgotten while a second search, held up by a long frame, could still come upon it."""
+        oldest_chips = self.oldest_chips()
+        while len(self.published) > _REMEMBERED_BURSTS and self.published[0].start_chips < oldest_chips:
+            self.published.popleft()
+        while len(self.subtracted) > _REMEMBERED_BURSTS and self.subtracted[0].stop_chips < oldest_chips:
+            self.subtracted.popleft()
 
     def reads_from_chips(self, scanned_chips: int, symbol_chips: int) -> int:
         """The oldest chip that an alarm may read which is raised after `scanned_chips`."""

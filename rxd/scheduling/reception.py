@@ -295,6 +295,7 @@ class Reception:
 
     def _publish(self, hearing: Hearing, error: str | None = None) -> None:
         lane, (burst, reading, up_count) = self.lane, hearing
+        lane.forget_old_bursts()
         lane.published.append(burst.sighting())
         record = report(
             burst, reading, up_count, lane.place, detail=lane.effort is Effort.DETAILED, error=error

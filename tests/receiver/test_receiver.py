@@ -365,7 +365,23 @@ def test_a_flood_of_headers_is_bounded_and_starves_nobody():
         assert sum(job.sf == 7 for job in flooded.jobs.lane.receptions) <= jobs.MOST_ATTEMPTS
         assert sum(each.rows.nbytes for each in flooded._stream._stretches) < 20e6
     assert [burst.channel_index for burst in bursts if burst.packet] == [0, 1]
-    assert sum(burst.outcome == Outcome.OVERLOADED for burst in bursts) > 300
+    outcomes = [burst.outcome for burst in bursts if not burst.packet]
+    assert set(outcomes) == {Outcome.OVERLOADED}
+    assert 300 < len(outcomes) <= 400  # Each is given up once, and not taken up again by the second search.
+
+
+def test_many_short_frames_under_one_long_frame_each_come_out_once():
+    """The second search waits for the long frame's end, and then meets all of them again."""
+    long = render(lora_frame(bytes(range(200)), 12), B, 250e3, Impairments(1000)).samples
+    samples, payloads = np.pad(3 * long, (20_000, 80_000)), [bytes(range(200))]
+    for index, start in enumerate(range(400_000, len(long) - 20_000, 12_000)):
+        payloads.append(index.to_bytes(2, "big"))
+        short = render(lora_frame(payloads[-1], 7), B, 250e3, Impairments(-2000)).samples
+        samples[start : start + len(short)] += 1.5 * short
+    add_noise(samples, 0.5, np.random.default_rng(0))
+    heard = [burst.packet.payload if burst.packet else b"" for burst in decode(samples, 250e3)]
+    assert len(payloads) > 90
+    assert sorted(heard) == sorted(payloads)
 
 
 def test_interference_that_repeats_every_symbol_does_not_swamp_the_receiver():
