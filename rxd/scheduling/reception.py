@@ -41,9 +41,9 @@ _PATIENCE_AT_CUT_S = 0.25
 # An alarm inside another frame's data waits this long at most for that frame. Longer would save more false
 # starts, and delay a true collision. Chosen by hand.
 _PATIENCE_SYMBOLS = 32
-# Derived: the detector looks back eight windows, so a run is still seen a few windows after its end. The next
-# frame's preamble of six chirps or more cannot have ended by then.
-_LINGERING_WINDOWS = 3
+# Derived: the detector sees a run while four of its eight windows hold it, and so up to five windows after
+# its end. The next frame's preamble of six chirps or more cannot have ended by then.
+_LINGERING_WINDOWS = 5
 # Derived: holes whose power is this share of the noise take 0.2 dB from a burst's SNR.
 _HARMLESS_HOLES = 0.05
 # A rival with less than this share of a burst's power is not reported as interference. Chosen by hand.

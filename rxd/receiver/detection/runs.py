@@ -23,6 +23,10 @@ _MATCHED_MARGIN = 2.0
 # A score with this margin needs no confirming, which a fading, drifting or far-off preamble might fail.
 # Derived: noise reaches it a third as often as it passes the matched filter.
 _SURE_MARGIN = 5.0
+# A preamble's first window holds part of a chirp, whose broad peak can start a second run beside the true
+# one. So a run this young and this near a hit with this many times its score is dropped. Its alarm would cost
+# a wide search. Chosen by hand, from such runs in `benchmarks.speed gateway`.
+_STRAY_WINDOWS, _STRAY_BINS, _STRAY_RATIO = 2, 2 * SAME_BINS, 4.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,6 +57,7 @@ class Hit(NamedTuple):
 
 @dataclass(slots=True)
 class _Run:
+    first_window: int
     latest: Hit
     best_score: float
     onset: Hit
@@ -79,6 +84,7 @@ class Runs:
         """Take the next hit. Returns the alarms of the runs that ended before it."""
         alarms = self.close(hit.window)
         run = self._run_of(hit)
+        self._runs = [other for other in self._runs if other is run or not self._is_stray(other, hit)]
         run.latest, run.best_score = hit, max(hit.score, _FADING * run.best_score)
         convincing = max(hit.matched - _MATCHED_MARGIN, hit.score - _SURE_MARGIN) > self._threshold
         run.confirmed |= convincing and not hit.shadowed
@@ -114,10 +120,20 @@ class Runs:
     def _alarm(self, window: int, view: Hit) -> Alarm:
         return Alarm(self._sf, window, view.peak_bins, view.cfo_fraction_bins, window - view.window)
 
-    def _run_of(self, hit: Hit) -> _Run:
+    def _bins_apart(self, run: _Run, hit: Hit) -> float:
         size = 1 << self._sf
+        return abs((hit.peak_bins - run.latest.peak_bins + size / 2) % size - size / 2)
+
+    def _is_stray(self, run: _Run, hit: Hit) -> bool:
+        return (
+            hit.window <= run.first_window + _STRAY_WINDOWS
+            and hit.score > _STRAY_RATIO * run.best_score
+            and self._bins_apart(run, hit) <= _STRAY_BINS
+        )
+
+    def _run_of(self, hit: Hit) -> _Run:
         for run in self._runs:
-            if abs((hit.peak_bins - run.latest.peak_bins + size / 2) % size - size / 2) <= SAME_BINS:
+            if self._bins_apart(run, hit) <= SAME_BINS:
                 return run
-        self._runs.append(_Run(hit, hit.score, hit, hit, hit.score))
+        self._runs.append(_Run(hit.window, hit, hit.score, hit, hit, hit.score))
         return self._runs[-1]

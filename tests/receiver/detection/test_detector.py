@@ -78,3 +78,11 @@ def test_a_strong_frames_data_raise_few_alarms():
     samples = np.concatenate([render(lora_frame(rng.bytes(255), 8), 1.0, 2.0).samples for _ in range(10)])
     add_noise(samples, 0.2, rng)
     assert 10 <= len(alarms_of(samples, 8)) <= 25
+
+
+def test_a_preamble_raises_no_alarm_as_it_begins_however_little_of_it_the_first_window_holds():
+    frame = render(lora_frame(b"rxd", 9), 125e3, 250e3, Impairments(700.0)).samples
+    for delay in range(0, 1024, 16):
+        samples = np.pad(frame, (20 * 1024 + delay + 1, 20 * 1024))
+        add_noise(samples, 2.0, np.random.default_rng(delay))
+        assert 26 <= min(alarm.window for alarm in alarms_of(samples, 9)) <= 31
