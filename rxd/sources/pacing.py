@@ -3,7 +3,8 @@
 import math
 import time
 
-BLOCK_S = 0.01  # adds little to a packet's delay, and is long enough to cost little
+# The live receiver waits for this much anyway, so shorter blocks would only cost wake-ups.
+BLOCK_S = 0.05
 
 
 class Pacer:
