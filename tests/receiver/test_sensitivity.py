@@ -52,8 +52,7 @@ def test_wrong_peaks_do_not_slip_the_coherent_receivers_phase():
 def test_lora(sf, snr_db, frames, most):
     tally = run(lora_link(sf, chip_phase=sf != 9), snr_db, frames, 1)
     assert tally.lost <= most
-    # At the bound of 1 in 10,000, one run in 50 has a wrong payload, as SF9's does. One in 5,000 has two.
-    assert tally.wrong <= 1
+    assert tally.wrong == 0
 
 
 @pytest.mark.parametrize(("row", "snr_db", "frames", "most"), [(0, -12.5, 200, 19), (2, -23.2, 80, 13)])

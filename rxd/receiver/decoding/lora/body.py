@@ -12,9 +12,12 @@ from rxd.records import Outcome, Packet
 from rxd.waveforms.lora import coding
 from rxd.waveforms.lora.layout import Layout, Span
 
-# A payload is published if its chance of being wrong is under this. Most lie far under it, so the share of
-# wrong ones is much smaller. Less loses weak frames; `python -m benchmarks.wrong_payloads` counts both.
-_MOST_RISK = 3e-3
+# A payload is published if its chance of being wrong is under this. Most lie far under it, so at the
+# threshold of reception about 1 in 10,000 is wrong. Less loses weak frames: halving it costs 0.1 dB.
+# `python -m benchmarks.wrong_payloads` counts both.
+_MOST_RISK = 1.5e-3
+# The same for a frame without a CRC. It has less to go on, and is held to 1 wrong in 1,000.
+_MOST_UNCHECKED_RISK = 3e-3
 # With no CRC, the parity must also fit this much better than free symbols. By Markov's inequality, other
 # symbols then pass for a frame at most once in exp(this).
 _UNCHECKED_NATS = 12.0
@@ -102,7 +105,7 @@ def _read_likeliest(symbols: Symbols, posterior: Posterior) -> Reading | None:
         choice = posterior.checked_choice
         return _reading(symbols, choice, posterior.layout) if choice and choice.risk < _MOST_RISK else None
     choice = posterior.unchecked_choice
-    if choice.risk < _MOST_RISK and posterior.fit_nats > _UNCHECKED_NATS and symbols.is_present():
+    if choice.risk < _MOST_UNCHECKED_RISK and posterior.fit_nats > _UNCHECKED_NATS and symbols.is_present():
         return _reading(symbols, choice, posterior.layout)
     return None
 
