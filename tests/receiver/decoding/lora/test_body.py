@@ -32,7 +32,7 @@ def test_a_clear_frame_needs_no_search(monkeypatch, ldro):
 @pytest.mark.parametrize(("crc", "energy"), [(True, 5.5), (False, 7.5)])
 def test_the_risk_is_what_it_claims_to_be(monkeypatch, crc, energy):
     """Publish far too readily, so that errors can be counted."""
-    monkeypatch.setattr(body, "_MOST_RISK", 0.9)
+    monkeypatch.setattr(body, "_MOST_RISK" if crc else "_MOST_UNCHECKED_RISK", 0.9)
     rng, risks, wrong, reading_of = np.random.default_rng(1), [], 0, body._reading
     monkeypatch.setattr(
         body, "_reading", lambda s, choice, at: risks.append(choice.risk) or reading_of(s, choice, at)
