@@ -1,6 +1,6 @@
 """What the receiver costs: a model for sharing lanes among workers, and for estimating the load.
 
-Costs are in units of one point of numpy's FFT, so that timing that FFT carries them to another machine. They
+Costs are in units of one point of scipy's FFT, so that timing that FFT carries them to another machine. They
 were fitted to live runs of `benchmarks.speed sizing`.
 """
 
@@ -10,12 +10,12 @@ from rxd.channel import Channel
 from rxd.receiver.channel_filter.grid import share_grids
 from rxd.scheduling.lane import Lane
 
-_DAEMON_COST = 3e6  # each second: waking up, and the status
-_READING_COST = 1.0  # for each sample
-_FORWARD_COST = 1.0  # for each sample and grid
-_FILTER_COST = 0.8  # for each chip of a channel
-_DETECTOR_COST = 0.6  # for each chip of a channel and spreading factor
-_BURST_COST = 40.0  # for each chip of a frame
+_DAEMON_COST = 1.1e7  # each second: waking up, and the status
+_READING_COST = 2.3  # for each sample
+_FORWARD_COST = 2.3  # for each sample and grid
+_FILTER_COST = 1.8  # for each chip of a channel
+_DETECTOR_COST = 1.4  # for each chip of a channel and spreading factor
+_BURST_COST = 70.0  # for each chip of a frame
 # Workers are balanced for channels that carry frames this share of the time. Chosen by hand.
 _USUAL_OCCUPANCY = 0.05
 

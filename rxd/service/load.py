@@ -11,6 +11,7 @@ from rxd.channel import Channel
 BUSY_OCCUPANCY = 0.05  # A channel is called busy if it carries frames this share of the time.
 # A worker that is busier than this falls behind at each cluster of frames. Chosen by hand.
 _MOST_LOAD = 0.8
+_TIMINGS = 2000  # These take about 0.1 s. Fewer can all fall in a moment when the processor is slow.
 
 
 class Load(NamedTuple):
@@ -36,11 +37,16 @@ class Load(NamedTuple):
 
 
 def _unit_s() -> float:
-    """The best of many short timings, which other work on the machine disturbs least."""
-    batch, timings = np.ones((16, 1024), np.complex64), []
-    for _ in range(100):
+    """The best of many short timings, which other work on the machine disturbs least.
+
+    The transform works in place, since fresh memory would cost it up to four times as much.
+    """
+    import scipy.fft
+
+    batch, timings = np.zeros((16, 1024), np.complex64), []
+    for _ in range(_TIMINGS):
         began = time.perf_counter()
-        np.fft.fft(batch)
+        scipy.fft.fft(batch, overwrite_x=True)
         timings.append(time.perf_counter() - began)
     return min(timings) / batch.size
 
