@@ -32,6 +32,13 @@ _TAIL_NIBBLES = 8  # the last two bytes and the CRC
 # A slip near the end makes small errors, which cancel in the CRC more often than random ones do. This share
 # was chosen with `python -m benchmarks.wrong_payloads cut`.
 _SLIP_CHANCE_PASS = 2.0**-4
+# A frame fades if its peaks vary this many times as much as noise explains, which a steady frame near the
+# threshold does less than once in 1,000.
+_FADING_SCATTER = 2.0
+# In a fade, noise peaks get too much credit, so the true payload is unlisted more often than the likelihoods
+# say. This much is therefore added to what may pass by chance. In the fastest fading of
+# `python -m benchmarks.wrong_payloads moving`, that withholds one payload in twenty.
+_UNLISTED_IN_FADING = 1.0
 # Combinations of words under this probability are not checked, and count as passing by chance. It trades time
 # against the risk's precision, as does the most that are kept.
 _LEAST_PROBABILITY = 1e-7
@@ -74,6 +81,12 @@ def block_weight(block: Block) -> float:
     return sum(block.weights) + block.unlisted + _garbled_weight(block)
 
 
+def _fades(blocks: Sequence[Block]) -> bool:
+    """In a steady frame, the variance of the peaks' metrics is twice their mean."""
+    peaks = np.concatenate([block.peak_nats for block in blocks])
+    return bool(peaks.var() > _FADING_SCATTER * 2 * max(peaks.mean(), 1.0))
+
+
 class Posterior:
     """What one pass over the symbols says of the payload. `share` is the probability of the layout."""
 
@@ -94,6 +107,7 @@ class Posterior:
             fits_nats.append(math.log(total))
         self.fit_nats = sum(fits_nats)  # how much better the frame's code fits than free symbols
         self._slip_odds = slip_odds(blocks, fits_nats)
+        self._misjudged = _UNLISTED_IN_FADING if _fades(blocks) else 0.0
 
     def _with_header(self, block: Block) -> tuple[list[tuple[int, float]], float]:
         """The first block's words that start with the header as read, and the weight under any header."""
@@ -135,7 +149,7 @@ class Posterior:
         ranks = [*head.ranks[heads[best]].tolist(), *tail.ranks[tails[best]].tolist()]
         words = [each.words[rank] for each, rank in zip(self._candidates, ranks, strict=True)]
         head_sum, tail_sum = float(head.probabilities.sum()), float(tail.probabilities.sum())
-        unchecked = 1 / self._share - head_sum * tail_sum + sum(self._slip_odds)
+        unchecked = 1 / self._share - head_sum * tail_sum + sum(self._slip_odds) + self._misjudged
         cancelling = self._cancelling_in_tail(split, ranks, tail_sum)
         by_chance = unchecked * _CHANCE_PASS + head.probabilities[heads[best]] * cancelling
         return Choice(words, float(1 - passing[best] / (passing.sum() + by_chance)))
