@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks import air
+from benchmarks import air, wrong_payloads
 from benchmarks.air import Scene
-from rxd import Channel, decode_file
+from rxd import Channel, decode, decode_file
 
 SHORT = (12, 12)
 
@@ -90,3 +90,15 @@ def test_a_tiny_frame_beside_the_channel_is_never_read_wrongly_at_its_alias():
     """There half of each chirp is heard, and the CRC of one byte checks next to nothing."""
     scene = Scene("", 7, 3, samples_per_chip=4, lengths=(1, 1), offset_share=0.7)
     assert air.run(scene, 100, seed=1, yardstick=False).wrong == 0
+
+
+@pytest.mark.parametrize("index", [542, 2442])
+def test_an_unlikely_word_that_passes_the_crc_in_a_deep_fade_is_withheld(index):
+    """These two frames of `benchmarks.wrong_payloads moving --seed 3` each hold such a word."""
+    (case,) = (case for case in wrong_payloads.moving() if case.name == "SF7, fading at 40 Hz")
+    rng = np.random.default_rng([3, 15])
+    for _ in range(index):
+        case.send(rng)
+    samples, sent = case.send(rng)
+    (burst,) = decode(samples, case.rate_hz, case.channels)
+    assert burst.packet is None or [burst.packet.payload] == sent
