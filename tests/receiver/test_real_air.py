@@ -86,7 +86,7 @@ def test_a_retuning_is_measured_at_its_full_size(retune_s):
     assert burst.conditions.carrier_jump_hz == pytest.approx(150 * retune_s, abs=10)
 
 
-def test_a_tiny_frame_beside_the_channel_is_never_read_wrongly_at_its_alias():
+def test_none_of_a_hundred_tiny_frames_beside_the_channel_is_read_wrongly_at_its_alias():
     """There half of each chirp is heard, and the CRC of one byte checks next to nothing."""
     scene = Scene("", 7, 3, samples_per_chip=4, lengths=(1, 1), offset_share=0.7)
     assert air.run(scene, 100, seed=1, yardstick=False).wrong == 0

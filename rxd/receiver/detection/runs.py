@@ -135,5 +135,13 @@ class Runs:
         for run in self._runs:
             if self._bins_apart(run, hit) <= SAME_BINS:
                 return run
-        self._runs.append(_Run(hit.window, hit, hit.score, hit, hit, hit.score))
-        return self._runs[-1]
+        run = _Run(
+            first_window=hit.window,
+            latest=hit,
+            best_score=hit.score,
+            onset=hit,
+            clearest=hit,
+            clearest_score=hit.score,
+        )
+        self._runs.append(run)
+        return run

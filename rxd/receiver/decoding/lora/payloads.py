@@ -91,7 +91,7 @@ class Posterior:
     """What one pass over the symbols says of the payload. `share` is the probability of the layout."""
 
     def __init__(self, blocks: list[Block], layout: Layout, share: float) -> None:
-        self.layout, self._share = layout, share
+        self.layout, self._share, self._blocks = layout, share, blocks
         self._candidates: list[_Candidates] = []
         fits_nats = []
         for block, span in zip(blocks, layout.spans, strict=True):
@@ -107,7 +107,6 @@ class Posterior:
             fits_nats.append(math.log(total))
         self.fit_nats = sum(fits_nats)  # how much better the frame's code fits than free symbols
         self._slip_odds = slip_odds(blocks, fits_nats)
-        self._misjudged = _UNLISTED_IN_FADING if _fades(blocks) else 0.0
 
     def _with_header(self, block: Block) -> tuple[list[tuple[int, float]], float]:
         """The first block's words that start with the header as read, and the weight under any header."""
@@ -149,7 +148,9 @@ class Posterior:
         ranks = [*head.ranks[heads[best]].tolist(), *tail.ranks[tails[best]].tolist()]
         words = [each.words[rank] for each, rank in zip(self._candidates, ranks, strict=True)]
         head_sum, tail_sum = float(head.probabilities.sum()), float(tail.probabilities.sum())
-        unchecked = 1 / self._share - head_sum * tail_sum + sum(self._slip_odds) + self._misjudged
+        unchecked = 1 / self._share - head_sum * tail_sum + sum(self._slip_odds)
+        if _fades(self._blocks):
+            unchecked += _UNLISTED_IN_FADING
         cancelling = self._cancelling_in_tail(split, ranks, tail_sum)
         by_chance = unchecked * _CHANCE_PASS + head.probabilities[heads[best]] * cancelling
         return Choice(words, float(1 - passing[best] / (passing.sum() + by_chance)))
